@@ -1,0 +1,149 @@
+"""Run a jaxpr on labels in place of numbers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from . import loops
+from .algebra import Algebra, Value
+from .arithmetic import ARITHMETIC
+from .indexing import INDEXING
+from .numerics import FOLDS, MOVES, choose
+from .pattern import MAX_ENTRIES, check_budget
+from .programs import closed, pruned
+
+
+def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
+    """The outputs of a program, given its inputs."""
+    jaxpr = program.jaxpr
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    values.update(
+        zip(jaxpr.constvars, map(_constant, program.consts, jaxpr.constvars), strict=True)
+    )
+
+    def read(atom: Any) -> Value:
+        return _constant(atom.val, atom) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        shapes = [_shape(output) for output in equation.outvars]
+        results = _apply(algebra, equation, [read(atom) for atom in equation.invars])
+        for output, shape, result in zip(equation.outvars, shapes, results, strict=True):
+            fits = result.labels.shape == shape
+            values[output] = result if fits else Value(np.broadcast_to(result.labels, shape))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(algebra: Algebra, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    name, outputs = equation.primitive.name, equation.outvars
+    labels = [value.labels for value in inputs]
+    check_budget(getattr(outputs[0].aval, "size", 0), 5 * MAX_ENTRIES)
+    if name in FOLDS and all(value.known is not None for value in inputs) and _plain(outputs[0]):
+        with np.errstate(all="ignore"):
+            numbers = _listed(FOLDS[name](*(value.known for value in inputs), **equation.params))
+            return list(map(_constant, numbers, outputs))
+    if name in MOVES:
+        return list(map(Value, _listed(MOVES[name](*labels, **equation.params))))
+    if name in ARITHMETIC:
+        result = ARITHMETIC[name](algebra, equation, *labels)
+        return list(map(Value, result if isinstance(result, list) else [result] * len(outputs)))
+    if name in INDEXING:
+        return [INDEXING[name](algebra, equation, *inputs)]
+    return _CONTROL.get(name, _dense)(algebra, equation, *inputs)
+
+
+def _dense(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
+    labels = algebra.curve(algebra.total(value.labels for value in inputs))
+    return [Value(labels)] * len(equation.outvars)
+
+
+def _call(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
+    keys = [key for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in equation.params]
+    return run(algebra, pruned(closed(equation.params[keys[0]])), inputs)
+
+
+def _custom_derivative(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
+    # A custom rule may pass a derivative through rounding, `stop_gradient` or any other jump.
+    before, algebra.jumps_are_flat = algebra.jumps_are_flat, False
+    results = _call(algebra, equation, *inputs)
+    algebra.jumps_are_flat = before
+    return results
+
+
+def _select(algebra: Algebra, equation: JaxprEqn, which: Value, *cases: Value) -> list[Value]:
+    labels = [case.labels for case in cases]
+    if which.known is not None:
+        return [Value(choose(which.known, *labels))]
+    return [_either(algebra, which, labels)]
+
+
+def _cond(algebra: Algebra, equation: JaxprEqn, which: Value, *inputs: Value) -> list[Value]:
+    branches = equation.params["branches"]
+    if which.known is not None:
+        return run(algebra, branches[int(np.clip(which.known, 0, len(branches) - 1))], inputs)
+    outcomes = zip(*(run(algebra, pruned(branch), inputs) for branch in branches), strict=True)
+    return [_either(algebra, which, [case.labels for case in cases]) for cases in outcomes]
+
+
+def _either(algebra: Algebra, which: Value, cases: Sequence[np.ndarray]) -> Value:
+    labels = algebra.add_all(cases)
+    # Where every case is zero, so is the choice.
+    return Value(np.where(labels, algebra.add(labels, algebra.jump(which.labels)), labels))
+
+
+def _linear_solve(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
+    programs, counts = equation.params["jaxprs"], equation.params["const_lengths"]
+    matrix, rhs = inputs[: counts.matvec], inputs[sum(counts) :]
+    factors = inputs[counts.matvec + counts.vecmat :][: counts.solve]
+    if len(rhs) != len(equation.outvars):
+        return _dense(algebra, equation, *inputs)
+    solution = run(algebra, programs.solve, [*factors, *rhs])
+    # The factors hide the matrix behind `stop_gradient`. Each round of iterative refinement
+    # brings back one order of its derivatives.
+    for _ in range(2):
+        products = run(algebra, programs.matvec, [*matrix, *solution])
+        residual = [
+            Value(algebra.add(b.labels, p.labels)) for b, p in zip(rhs, products, strict=True)
+        ]
+        solution = run(algebra, programs.solve, [*factors, *residual])
+    return solution
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+def _plain(atom: Any) -> bool:
+    """Whether NumPy can hold this array, unlike random keys."""
+    dtype = getattr(atom.aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+
+
+def _constant(numbers: Any, atom: Any) -> Value:
+    if isinstance(numbers, jax.core.Tracer) or not _plain(atom):
+        return Value.unknown(_shape(atom))
+    numbers = np.asarray(numbers).astype(atom.aval.dtype, copy=False)
+    shape = _shape(atom)
+    return Value.of(numbers if numbers.shape == shape else np.broadcast_to(numbers, shape))
+
+
+def _listed(result: Any) -> list[np.ndarray]:
+    return result if isinstance(result, list) else [result]
+
+
+_CONTROL: dict[str, Callable[..., list[Value]]] = {
+    **dict.fromkeys(["jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"], _call),
+    **dict.fromkeys(
+        ["custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"], _custom_derivative
+    ),
+    "cond": _cond,
+    "custom_linear_solve": _linear_solve,
+    "scan": functools.partial(loops.scan, run),
+    "select_n": _select,
+    "while": functools.partial(loops.while_loop, run),
+}
