@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn
 from .algebra import CONSTANT, ZERO, Algebra
 from .numerics import pad
 from .pattern import MAX_ENTRIES
+from .programs import kind_of, shape_of
 
 Labels = np.ndarray
 
@@ -29,12 +30,12 @@ def _piecewise_constant(algebra: Algebra, equation: JaxprEqn, *inputs: Labels) -
 
 def _piecewise_linear(algebra: Algebra, equation: JaxprEqn, *inputs: Labels) -> Labels:
     labels = algebra.add_all(inputs)
-    is_complex = equation.invars[0].aval.dtype.kind == "c"  # |z| is curved
+    is_complex = kind_of(equation.invars[0]) == "c"  # |z| is curved
     return algebra.curve(labels) if is_complex else algebra.add(labels, algebra.jump(labels))
 
 
 def _convert(algebra: Algebra, equation: JaxprEqn, labels: Labels) -> Labels:
-    rounds = np.dtype(equation.params["new_dtype"]).kind in "biu"
+    rounds = kind_of(equation.outvars[0]) in "biu"
     return algebra.jump(labels) if rounds else labels
 
 
@@ -86,11 +87,11 @@ def _dot_general(algebra: Algebra, equation: JaxprEqn, *sides: Labels) -> Labels
 
     left, right = map(as_matrices, sides, *equation.params["dimension_numbers"])
     products = _contract(algebra, left[:, :, None], right[:, None])
-    return products.reshape(equation.outvars[0].aval.shape)
+    return products.reshape(shape_of(equation.outvars[0]))
 
 
 def _convolve(algebra: Algebra, equation: JaxprEqn, signal: Labels, kernel: Labels) -> Labels:
-    params, shape = equation.params, equation.outvars[0].aval.shape
+    params, shape = equation.params, shape_of(equation.outvars[0])
     if params["feature_group_count"] * params["batch_group_count"] > 1 or 0 in shape:
         return algebra.curve(algebra.total([signal, kernel]))
 
@@ -122,7 +123,7 @@ def _factorise(algebra: Algebra, equation: JaxprEqn, *inputs: Labels) -> list[La
     batch = inputs[0].shape[: -1 if equation.primitive.name in _OF_VECTORS else -2]
     sums = [algebra.sum(array, range(len(batch), array.ndim)).reshape(batch) for array in inputs]
     labels = algebra.curve(algebra.add_all(sums))
-    ranks = [output.aval.ndim for output in equation.outvars]
+    ranks = [len(shape_of(output)) for output in equation.outvars]
     return [labels.reshape(batch + (1,) * (rank - len(batch))) for rank in ranks]
 
 

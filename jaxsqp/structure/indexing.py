@@ -10,6 +10,7 @@ from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode
 
 from .algebra import CONSTANT, ZERO, Algebra, Value
+from .programs import shape_of
 
 Rule = Callable[..., Value]
 
@@ -57,7 +58,7 @@ def _jump_at(algebra: Algebra, labels: np.ndarray, *indices: Value) -> Value:
 
 def _gather(algebra: Algebra, equation: JaxprEqn, operand: Value, indices: Value) -> Value:
     windows, shape = _Windows(*equation.params["dimension_numbers"]), operand.labels.shape
-    positions, fits = windows.locate(shape, equation.outvars[0].aval.shape, indices)
+    positions, fits = windows.locate(shape, shape_of(equation.outvars[0]), indices)
     if indices.known is None:
         anywhere = np.broadcast_to(algebra.sum(operand.labels, windows.indexed_axes), shape)
         return _jump_at(algebra, anywhere.take(positions), indices)

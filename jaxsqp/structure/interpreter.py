@@ -16,7 +16,7 @@ from .arithmetic import ARITHMETIC
 from .indexing import INDEXING
 from .numerics import FOLDS, MOVES, choose
 from .pattern import MAX_ENTRIES, check_budget
-from .programs import closed, pruned
+from .programs import closed, kind_of, pruned, shape_of
 
 
 def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
@@ -31,7 +31,7 @@ def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list
         return _constant(atom.val, atom) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        shapes = [_shape(output) for output in equation.outvars]
+        shapes = [shape_of(output) for output in equation.outvars]
         results = _apply(algebra, equation, [read(atom) for atom in equation.invars])
         for output, shape, result in zip(equation.outvars, shapes, results, strict=True):
             fits = result.labels.shape == shape
@@ -43,7 +43,7 @@ def _apply(algebra: Algebra, equation: JaxprEqn, inputs: list[Value]) -> list[Va
     name, outputs = equation.primitive.name, equation.outvars
     labels = [value.labels for value in inputs]
     check_budget(getattr(outputs[0].aval, "size", 0), 5 * MAX_ENTRIES)
-    if name in FOLDS and all(value.known is not None for value in inputs) and _plain(outputs[0]):
+    if name in FOLDS and all(value.known is not None for value in inputs):
         with np.errstate(all="ignore"):
             numbers = _listed(FOLDS[name](*(value.known for value in inputs), **equation.params))
             return list(map(_constant, numbers, outputs))
@@ -114,21 +114,11 @@ def _linear_solve(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[
     return solution
 
 
-def _shape(atom: Any) -> tuple[int, ...]:
-    return getattr(atom.aval, "shape", ())
-
-
-def _plain(atom: Any) -> bool:
-    """Whether NumPy can hold this array, unlike random keys."""
-    dtype = getattr(atom.aval, "dtype", None)
-    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
-
-
 def _constant(numbers: Any, atom: Any) -> Value:
-    if isinstance(numbers, jax.core.Tracer) or not _plain(atom):
-        return Value.unknown(_shape(atom))
+    if isinstance(numbers, jax.core.Tracer) or kind_of(atom) == "V":
+        return Value.unknown(shape_of(atom))
     numbers = np.asarray(numbers).astype(atom.aval.dtype, copy=False)
-    shape = _shape(atom)
+    shape = shape_of(atom)
     return Value.of(numbers if numbers.shape == shape else np.broadcast_to(numbers, shape))
 
 

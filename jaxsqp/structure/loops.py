@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from .algebra import Algebra, Label, Value, flatten
 from .pattern import MAX_ENTRIES
-from .programs import largest_array, pruned
+from .programs import largest_array, pruned, shape_of
 
 Run = Callable[[Algebra, ClosedJaxpr, Sequence[Value]], list[Value]]
 
@@ -31,7 +31,7 @@ def scan(run: Run, algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list
         return Value(value.labels[order], None if value.known is None else value.known[order])
 
     if length == 0:
-        return [*state, *(Value.unknown(out.aval.shape) for out in equation.outvars[carried:])]
+        return [*state, *(Value.unknown(shape_of(out)) for out in equation.outvars[carried:])]
     slices = [in_step_order(value) for value in inputs[fixed + carried :]]
     results = None
     if length > _SHORT_SCAN:

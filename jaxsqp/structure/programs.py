@@ -5,12 +5,24 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 
 def closed(program: Jaxpr | ClosedJaxpr) -> ClosedJaxpr:
     """The program with its constants, whichever way a primitive holds it."""
     return program if isinstance(program, ClosedJaxpr) else ClosedJaxpr(program, ())
+
+
+def shape_of(atom: Any) -> tuple[int, ...]:
+    """The shape of a variable or literal. Tokens count as scalars."""
+    return getattr(atom.aval, "shape", ())
+
+
+def kind_of(atom: Any) -> str:
+    """NumPy's letter for the type of a variable or literal, or "V" if it has none, as for keys."""
+    dtype = getattr(atom.aval, "dtype", None)
+    return dtype.kind if isinstance(dtype, np.dtype) else "V"
 
 
 def pruned(program: ClosedJaxpr, outputs: Sequence[int] | None = None) -> ClosedJaxpr:

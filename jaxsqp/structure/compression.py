@@ -1,0 +1,102 @@
+"""Sparse derivatives from a few products with sums of unit vectors."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from .colouring import colour_columns, dense_rows
+from .pattern import Pattern
+from .programs import uses
+
+Function = Callable[[jax.Array], jax.Array]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CompressedJacobian:
+    """Called as `(fn, x)`, gives the entries of the Jacobian of `fn` in the pattern's order."""
+
+    column_colours: np.ndarray
+    row_colours: np.ndarray
+    sources: np.ndarray
+
+    @property
+    def passes(self) -> int:
+        """The number of forward and reverse products in a call."""
+        return _count(self.column_colours) + _count(self.row_colours)
+
+    def __call__(self, fn: Function, x: jax.Array) -> jax.Array:
+        products = [jnp.zeros(0, x.dtype)]
+        if _count(self.column_colours):
+            products.append(_products(_pushforward(fn, x), self.column_colours, x.dtype))
+        if _count(self.row_colours):
+            value, pull_back = jax.vjp(fn, x)
+            products.append(_products(lambda w: pull_back(w)[0], self.row_colours, value.dtype))
+        return jnp.concatenate(products, dtype=x.dtype)[self.sources]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CompressedHessian:
+    """Called as `(fn, x)`, gives the entries of the Hessian of `fn` in the pattern's order."""
+
+    colours: np.ndarray
+    sources: np.ndarray
+
+    @property
+    def passes(self) -> int:
+        """The number of Hessian-vector products in a call."""
+        return _count(self.colours)
+
+    def __call__(self, fn: Function, x: jax.Array) -> jax.Array:
+        if not self.passes:
+            return jnp.zeros(0, x.dtype)
+        return _products(_pushforward(jax.grad(fn), x), self.colours, x.dtype)[self.sources]
+
+
+def compressed_jacobian(pattern: Pattern) -> CompressedJacobian:
+    """Colour a Jacobian's pattern: dense rows by reverse mode, and the rest by forward mode."""
+    (height, width), rows, columns = pattern.shape, pattern.rows, pattern.columns
+    dense = dense_rows(pattern)
+    column_colours = colour_columns(pattern.where(~dense[rows]))
+    row_colours = np.where(dense, dense.cumsum() - 1, -1)
+    forward = column_colours[columns] * height + rows
+    reverse = _count(column_colours) * height + row_colours[rows] * width + columns
+    return CompressedJacobian(column_colours, row_colours, np.where(dense[rows], reverse, forward))
+
+
+def compressed_hessian(pattern: Pattern) -> CompressedHessian:
+    """Colour a symmetric pattern. A dense row is read from its column, which has its own colour."""
+    lower, higher = np.sort([pattern.rows, pattern.columns], axis=0)
+    dense = dense_rows(pattern)
+    colours = colour_columns(pattern.where(~dense[lower] & ~dense[higher]))
+    colours[dense] = _count(colours) + np.arange(dense.sum())
+    # Both triangles read the same number, so the result is exactly symmetric.
+    rows, columns = np.where(dense[lower], [higher, lower], [lower, higher])
+    return CompressedHessian(colours, colours[columns] * pattern.shape[0] + rows)
+
+
+def _count(colours: np.ndarray) -> int:
+    return int(colours.max(initial=-1)) + 1
+
+
+def _products(linear: Function, colours: np.ndarray, dtype: np.dtype) -> jax.Array:
+    """A linear map of each colour's indicator vector, laid end to end."""
+    palette = jnp.arange(_count(colours), dtype=jnp.int32)
+    seeds = palette[:, None] == colours.astype(np.int32)[None, :]
+    return jax.vmap(linear)(seeds.astype(dtype)).ravel()
+
+
+def _pushforward(fn: Function, x: jax.Array) -> Function:
+    """The map from v to the Jacobian of `fn` at x times v."""
+    forward = jax.make_jaxpr(lambda v: jax.jvp(fn, (x,), (v,))[1])(x)
+    if not uses(forward, "custom_lin"):
+        return lambda v: jaxpr_as_fun(forward)(v)[0]
+    # A `custom_vjp` has no forward mode, but the reverse mode of its reverse mode is one.
+    value, pull_back = jax.vjp(fn, x)
+    _, push_forward = jax.vjp(pull_back, jnp.zeros_like(value))
+    return lambda v: push_forward((v,))[0]
