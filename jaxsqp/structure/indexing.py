@@ -76,16 +76,16 @@ def _scatter(
     positions, fits = windows.locate(shape, updates.labels.shape, indices)
     fits |= equation.params["mode"] == GatherScatterMode.CLIP
     positions = positions[fits]
-    arrivals = algebra.segment_sum(updates.labels[fits], positions, operand.labels.size)
-    arrivals = arrivals.reshape(shape)
+    targets, segments = np.unique(positions, return_inverse=True)
+    arrivals = algebra.segment_sum(updates.labels[fits], segments, targets.size)
     # `.at[].apply(f)` is a plain scatter too, but with a function to call.
     replaces = name == "scatter" and equation.params["update_jaxpr"] is None
     is_linear = replaces or name in ("scatter-add", "scatter-sub")
     if indices.known is None:
-        labels = algebra.add(operand.labels, algebra.sum(arrivals, windows.indexed_axes))
+        placed = _put(np.full(shape, ZERO), targets, arrivals)
+        labels = algebra.add(operand.labels, algebra.sum(placed, windows.indexed_axes))
         return _jump_at(algebra, labels if is_linear else algebra.curve(labels), indices)
 
-    hits = np.bincount(positions, minlength=operand.labels.size).reshape(shape)
     if operand.known is not None and updates.known is not None:
         numbers = operand.known.flatten()
         if name == "scatter-add":
@@ -94,9 +94,14 @@ def _scatter(
         numbers[positions] = updates.known[fits]
         if replaces and np.array_equal(numbers[positions], updates.known[fits]):
             return Value.of(numbers.reshape(shape))  # whichever repeated update wins
-    kept = np.where(hits > 0, ZERO, operand.labels) if replaces else operand.labels
-    labels = algebra.add(kept, arrivals)
-    return Value(labels if is_linear else np.where(hits > 0, algebra.curve(labels), labels))
+    labels = arrivals if replaces else algebra.add(operand.labels.take(targets), arrivals)
+    return Value(_put(operand.labels, targets, labels if is_linear else algebra.curve(labels)))
+
+
+def _put(array: np.ndarray, positions: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    array = array.copy()
+    array.put(positions, entries)
+    return array
 
 
 def _window(

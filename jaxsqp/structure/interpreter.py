@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -32,7 +33,13 @@ def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list
 
     for equation in jaxpr.eqns:
         shapes = [shape_of(output) for output in equation.outvars]
-        results = _apply(algebra, equation, [read(atom) for atom in equation.invars])
+        check_budget(sum(map(math.prod, shapes)), 5 * MAX_ENTRIES)
+        arguments = [read(atom) for atom in equation.invars]
+        try:
+            results = _apply(algebra, equation, arguments)
+        except (AttributeError, LookupError, TypeError, ValueError):
+            # Primitives change between versions of JAX. That may cost speed, but not the solve.
+            results = _dense(algebra, equation, *arguments)
         for output, shape, result in zip(equation.outvars, shapes, results, strict=True):
             fits = result.labels.shape == shape
             values[output] = result if fits else Value(np.broadcast_to(result.labels, shape))
@@ -42,7 +49,6 @@ def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list
 def _apply(algebra: Algebra, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
     name, outputs = equation.primitive.name, equation.outvars
     labels = [value.labels for value in inputs]
-    check_budget(getattr(outputs[0].aval, "size", 0), 5 * MAX_ENTRIES)
     if name in FOLDS and all(value.known is not None for value in inputs):
         with np.errstate(all="ignore"):
             numbers = _listed(FOLDS[name](*(value.known for value in inputs), **equation.params))
@@ -70,9 +76,10 @@ def _call(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
 def _custom_derivative(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
     # A custom rule may pass a derivative through rounding, `stop_gradient` or any other jump.
     before, algebra.jumps_are_flat = algebra.jumps_are_flat, False
-    results = _call(algebra, equation, *inputs)
-    algebra.jumps_are_flat = before
-    return results
+    try:
+        return _call(algebra, equation, *inputs)
+    finally:
+        algebra.jumps_are_flat = before
 
 
 def _select(algebra: Algebra, equation: JaxprEqn, which: Value, *cases: Value) -> list[Value]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import Primitive
 
 from jaxsqp.structure import TooDense, hessian_pattern, jacobian_pattern, linear_rows
 
@@ -116,6 +117,7 @@ BLOCKS = {
     "solve": blocks(jnp.linalg.solve),
     "cholesky": blocks(lambda a, b: jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(a), True), b)),
     "sort": blocks(lambda a, b: jnp.sort(a.ravel())[:2] * b),
+    "scatter multiply": blocks(lambda a, b: b.at[1].mul(a[0, 0])),
 }
 
 
@@ -128,7 +130,7 @@ def test_patterns_are_exact(name):
 
 
 @pytest.mark.parametrize("name", BLOCKS)
-def test_batched_linear_algebra_stays_within_each_block(name):
+def test_batched_dense_operations_stay_within_each_block(name):
     limits = [np.kron(np.eye(4), np.ones((rows, 6))) for rows in (2, 6)]
     truths = observed(BLOCKS[name], points(4))
     for pattern, truth, limit in zip(detected(BLOCKS[name]), truths, limits, strict=True):
@@ -230,6 +232,12 @@ def test_a_custom_rule_may_pass_through_a_jump():
 def test_unknown_operations_count_as_dense(fn):
     assert all(pattern.all() for pattern in detected(fn, 4))
     assert not linear_rows(fn, vector(4)).any()
+
+
+def test_a_familiar_name_with_unfamiliar_parameters_counts_as_dense():
+    changed = Primitive("slice")
+    changed.def_abstract_eval(lambda x, novelty: x)
+    assert all(pattern.all() for pattern in detected(lambda x: changed.bind(x, novelty=1), 4))
 
 
 @pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="needs mutable arrays")
