@@ -49,7 +49,9 @@ def test_values_match_dense_autodiff(fn):
     lanes = np.random.default_rng(0).uniform(0.5, 1.5, (14, 2)).astype(np.float32)
 
     def both_ways(x):
-        total = lambda x: fn(x).sum()  # noqa: E731
+        def total(x):
+            return fn(x).sum()
+
         return jacobian(fn, x), hessian(total, x), jax.jacobian(fn)(x), jax.hessian(total)(x)
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

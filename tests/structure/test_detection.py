@@ -139,7 +139,10 @@ def test_batched_dense_operations_stay_within_each_block(name):
 
 def random_program(seed):
     random = np.random.default_rng(seed)
-    index = lambda: random.integers(8, size=8)  # noqa: E731
+
+    def index():
+        return random.integers(8, size=8)
+
     operations = [
         lambda a, b, _: a + b,
         lambda a, b, _: a * b,
@@ -204,7 +207,9 @@ def test_closed_over_tracers_are_unknown():
 
 def test_while_covers_any_number_of_steps():
     def fn(x):
-        shift = lambda y: y.at[1:3].set(y[:2])  # noqa: E731
+        def shift(y):
+            return y.at[1:3].set(y[:2])
+
         return lax.while_loop(lambda y: y[3] < y[2], shift, x)
 
     expected = np.tril(np.ones((4, 4), bool))
@@ -215,7 +220,9 @@ def test_while_covers_any_number_of_steps():
 
 def test_while_with_a_known_counter_is_followed_exactly():
     def fn(x):
-        write = lambda s: (s[0] + 1, s[1].at[s[0]].set(x[s[0]] ** 2))  # noqa: E731
+        def write(s):
+            return (s[0] + 1, s[1].at[s[0]].set(x[s[0]] ** 2))
+
         return lax.while_loop(lambda s: s[0] < 3, write, (0, jnp.zeros(4)))[1]
 
     for pattern in detected(fn, 4):
