@@ -1,0 +1,134 @@
+"""Run a batch in chunks that stay in a CPU's cache, and set its stragglers aside."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp.batching.mapping import Batch, PyTree, as_instances
+from jaxsqp.tune import K
+
+
+class Loop(Protocol):
+    """An iterative computation on a batch, with a state that has an instance in each lane."""
+
+    def start(self, batch: Batch) -> Any: ...
+    def advance(self, batch: Batch, state: Any) -> Any: ...
+    def running(self, state: Any) -> Array: ...
+    def result(self, state: Any) -> Any: ...
+    def report(self, finished: Array, size: int) -> None: ...
+
+
+def by_platform(size: int, lanes: int, chunked: Callable[[], PyTree], whole: Callable[[], PyTree]) -> PyTree:
+    """Chunks on a CPU, and the whole batch at once on an accelerator. Lowering picks one."""
+    return whole() if size <= lanes else lax.platform_dependent(cpu=chunked, default=whole)
+
+
+def run_whole(loop: Loop, batch: Batch) -> PyTree:
+    """Every instance in a lane of its own, until the last has finished."""
+
+    def advance(state: Any) -> Any:
+        state = loop.advance(batch, state)
+        loop.report(jnp.sum(~loop.running(state)), batch.size)
+        return state
+
+    state = lax.while_loop(lambda state: jnp.any(loop.running(state)), advance, loop.start(batch))
+    return as_instances(loop.result(state))
+
+
+def map_chunks(compute: Callable[[Batch], PyTree], batch: Batch, lanes: int) -> PyTree:
+    """Apply a function that has no long loop, and so no stragglers, to each chunk in turn."""
+    chunks = jnp.arange(-(-batch.size // lanes) * lanes).reshape(-1, lanes)
+    outputs = lax.map(lambda instances: as_instances(compute(batch.take(instances))), chunks)
+    return jax.tree.map(lambda a: a.reshape(chunks.size, *a.shape[2:])[: batch.size], outputs)
+
+
+class _Queue(NamedTuple):
+    started: Array  #: how many instances have been started
+    waiting: Array  #: how many of those have been set aside
+    instances: Array  #: which they are
+    states: Array  #: and their states, one to a row
+    results: PyTree
+
+
+def run_chunked(loop: Loop, batch: Batch, lanes: int) -> PyTree:
+    """Leave a chunk when most of it has finished, and gather the rest into chunks of their own.
+
+    Hard instances then wait for each other and not the easy ones for them. The memory that is
+    needed beyond the inputs and results is that of a few chunks.
+    """
+    size, lane = batch.size, jnp.arange(lanes, dtype=jnp.int32)
+    start = jax.jit(lambda instances: loop.start(batch.take(instances)))
+    template = jax.eval_shape(start, lane)
+    pack, unpack = _packing(template)
+
+    def visit(queue: _Queue) -> _Queue:
+        resume = (queue.waiting >= lanes) | (queue.started >= size)
+        waiting = jnp.where(resume, jnp.maximum(queue.waiting - lanes, 0), queue.waiting)
+        started = jnp.where(resume, queue.started, jnp.minimum(queue.started + lanes, size))
+
+        def resumed() -> tuple[Array, Any]:
+            instances = lax.dynamic_slice_in_dim(queue.instances, waiting, lanes)
+            states = lax.dynamic_slice_in_dim(queue.states, waiting, lanes)
+            # Spare lanes repeat the first, which costs no extra iteration, and are thrown away.
+            source = jnp.where(waiting + lane < queue.waiting, lane, 0)
+            return instances[source], unpack(states[source]), waiting + lane < queue.waiting
+
+        def fresh() -> tuple[Array, Any]:
+            instances = jnp.minimum(queue.started + lane, size - 1)
+            return instances, start(instances), queue.started + lane < size
+
+        instances, state, real = lax.cond(resume, resumed, fresh)
+        chunk = batch.take(instances)
+        patience = jnp.where((started < size) | (waiting > 0), int(lanes * K.patience), 0)
+        state = lax.while_loop(
+            lambda state: jnp.sum(loop.running(state) & real) > patience,
+            lambda state: loop.advance(chunk, state),
+            state,
+        )
+        results = jax.tree.map(
+            lambda every, these: every.at[jnp.where(real, instances, size)].set(these, mode="drop"),
+            queue.results,
+            as_instances(loop.result(state)),
+        )
+        late = loop.running(state) & real
+        slots = jnp.where(late, waiting + jnp.cumsum(late, dtype=jnp.int32) - 1, 2 * lanes)
+        waiting += jnp.sum(late, dtype=jnp.int32)
+        loop.report(started - waiting, size)
+        return _Queue(
+            started,
+            waiting,
+            queue.instances.at[slots].set(instances, mode="drop"),
+            queue.states.at[slots].set(pack(state), mode="drop"),
+            results,
+        )
+
+    packed, result = jax.eval_shape(lambda state: (pack(state), loop.result(state)), template)
+    empty = _Queue(
+        jnp.int32(0),
+        jnp.int32(0),
+        jnp.zeros(2 * lanes, jnp.int32),
+        jnp.zeros((2 * lanes, packed.shape[1]), packed.dtype),
+        jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[:-1]), leaf.dtype), result),
+    )
+    return lax.while_loop(lambda q: (q.started < size) | (q.waiting > 0), visit, empty).results
+
+
+def _packing(template: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array], PyTree]]:
+    """A state as one matrix with a row for each lane, so that moving it is one operation."""
+    leaves, tree = jax.tree.flatten(template)
+    dtype, lanes = jnp.result_type(*leaves), leaves[0].shape[-1]
+    ends = np.cumsum([leaf.size // lanes for leaf in leaves])[:-1]
+
+    def pack(state: PyTree) -> Array:
+        parts = [leaf.reshape(-1, lanes).astype(dtype) for leaf in jax.tree.leaves(state)]
+        return jnp.concatenate(parts).T
+
+    def unpack(rows: Array) -> PyTree:
+        parts = zip(jnp.split(rows.T, ends), leaves, strict=True)
+        return tree.unflatten([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts])
+
+    return pack, unpack

@@ -1,0 +1,97 @@
+"""Arithmetic and control flow for several instances at once.
+
+The core keeps the batch on the last axis, one *lane* an instance: a scalar has shape `(lanes,)`,
+a vector `(n, lanes)`. XLA then vectorises across instances, and each loop tests a true scalar,
+"does any lane need this?", so that rare work is skipped. A single solve is one lane.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def lenient(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with JAX's usual promotion rules, which lanes rely on to broadcast."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def flat(array: Array) -> Array:
+    """Each lane's entries as a vector."""
+    return array.reshape(-1, array.shape[-1])
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product in each lane."""
+    return jnp.sum(a * b, axis=0)
+
+
+def largest(vector: Array) -> Array:
+    """The largest magnitude in each lane; zero for an empty vector."""
+    return jnp.max(jnp.abs(vector), axis=0, initial=0)
+
+
+def all_finite(vector: Array) -> Array:
+    """Whether each lane is free of NaN and infinity."""
+    return jnp.all(jnp.isfinite(vector), axis=0)
+
+
+def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is zero, without making a NaN."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def epsilon(like: Array) -> float:
+    """The rounding unit of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def select(mask: Array, chosen: T, other: T) -> T:
+    """Lane by lane, one of two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(mask, a, b), chosen, other)
+
+
+def repeat(needs: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    """Apply `body` in the lanes that need it until none does. The others keep their state."""
+    return lax.while_loop(
+        lambda state: jnp.any(needs(state)),
+        lambda state: select(needs(state), body(state), state),
+        state,
+    )
+
+
+def only_if(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` in the lanes of `mask`, at no cost when there are none."""
+    return lax.cond(jnp.any(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)
+
+
+def until_stable(
+    compute: Callable[[Array], T], amend: Callable[[Array, T], Array], x: Array
+) -> tuple[Array, T]:
+    """`compute(x)`, once more if `amend` changes x. It appears only once in the program."""
+
+    def attempt(carry: tuple[Array, Array, T, Array]) -> tuple[Array, Array, T, Array]:
+        _, x, _, count = carry
+        result = compute(x)
+        return x, amend(x, result), result, count + 1
+
+    def unsettled(carry: tuple[Array, Array, T, Array]) -> Array:
+        tried, amended, _, count = carry
+        return (count == 0) | ((count == 1) & jnp.any(tried != amended))
+
+    compute = jax.jit(compute)  # so that its shapes and the loop share one trace
+    empty = jax.tree.map(lambda a: jnp.zeros_like(x, a.dtype, a.shape), jax.eval_shape(compute, x))
+    x, _, result, _ = lax.while_loop(unsettled, attempt, (x, x, empty, jnp.int32(0)))
+    return x, result

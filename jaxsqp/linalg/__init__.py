@@ -1,0 +1,1 @@
+"""Dense and banded linear algebra behind one small interface, `System`."""

@@ -1,0 +1,102 @@
+"""The dense back end: every entry stored, Cholesky of H and then of the Schur complement."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp.lanes import epsilon
+from jaxsqp.linalg.cholesky import LAPACK_ORDER, Lapack, Looped, cholesky
+from jaxsqp.linalg.matrices import PIVOT_NOISE, Augmentation
+
+
+def _identity(size: int) -> Array:
+    return jnp.eye(size, dtype=bool)[:, :, None]
+
+
+def _diagonal(matrix: Array) -> Array:
+    return jnp.sum(jnp.where(_identity(len(matrix)), matrix, 0), axis=0)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector, axis=1)
+
+
+def _transpose_times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[:, None], axis=0)
+
+
+def _gram(left: Array, right: Array) -> Array:
+    if left.shape[1] < LAPACK_ORDER:
+        return jnp.sum(left[:, :, None] * right[:, None], axis=0)
+    return jnp.einsum("kil,kjl->ijl", left, right, precision=lax.Precision.HIGHEST)
+
+
+class DenseFactors(NamedTuple):
+    """`UᵀU = H`, the coupling `C = U⁻ᵀJᵀ`, and the factors of `CᵀC` plus the ridge."""
+
+    primal: Looped | Lapack
+    coupling: Array
+    dual: Looped | Lapack
+    face: Array
+
+    def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        half = self.primal.forward(top)
+        right = jnp.where(self.face, _transpose_times(self.coupling, half) - bottom, 0)
+        multipliers = self.dual.backward(self.dual.forward(right))
+        return self.primal.backward(half - _times(self.coupling, multipliers)), multipliers
+
+
+class Dense(NamedTuple):
+    """W and J in full: the `Matrices` of a small or unstructured problem."""
+
+    hessian: Array
+    jacobian: Array
+
+    def map(self, function: Callable[[Array], Array]) -> "Dense":
+        return self._replace(hessian=function(self.hessian), jacobian=function(self.jacobian))
+
+    def with_hessian(self, hessian: Array) -> "Dense":
+        return self._replace(hessian=hessian)
+
+    def scaled(self, variables: Array, rows: Array) -> "Dense":
+        return self._replace(
+            hessian=self.hessian * variables * variables[:, None],
+            jacobian=self.jacobian * variables * (1 / rows)[:, None],
+        )
+
+    def hessian_diagonal(self) -> Array:
+        return _diagonal(self.hessian)
+
+    def hessian_times(self, vector: Array) -> Array:
+        return _transpose_times(self.hessian, vector)
+
+    def jacobian_times(self, vector: Array) -> Array:
+        return _times(self.jacobian, vector)
+
+    def transpose_times(self, vector: Array) -> Array:
+        return _transpose_times(self.jacobian, vector)
+
+    def _augmented(self, augmentation: Augmentation) -> tuple[Array, Array]:
+        weights, diagonal = augmentation
+        matrix = self.hessian + _gram(self.jacobian * weights[:, None], self.jacobian)
+        matrix += jnp.where(_identity(len(matrix)), diagonal, 0)
+        return matrix, _noise(matrix)
+
+    def is_convex(self, augmentation: Augmentation) -> Array:
+        return cholesky(*self._augmented(augmentation)).sound
+
+    def factorise(self, augmentation: Augmentation, face: Array, ridge: Array) -> DenseFactors:
+        primal = cholesky(*self._augmented(augmentation))
+        coupling = primal.forward(jnp.where(face[:, None], self.jacobian, 0).swapaxes(0, 1))
+        schur = _gram(coupling, coupling)
+        # Dependent rows leave pivots of rounding error, which the ridge must outweigh.
+        ridge += _noise(schur) * (1 + len(schur) // LAPACK_ORDER)
+        dual = cholesky(schur + jnp.where(_identity(len(schur)), ridge, 0), ridge)
+        return DenseFactors(primal, coupling, dual, face)
+
+
+def _noise(matrix: Array) -> Array:
+    tiny = float(jnp.finfo(matrix.dtype).tiny)
+    return PIVOT_NOISE * epsilon(matrix) * jnp.abs(_diagonal(matrix)) + tiny

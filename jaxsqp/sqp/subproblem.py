@@ -1,0 +1,56 @@
+"""Pose the subproblem (3.2), solve it, and read off the next multipliers."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.lanes import epsilon
+from jaxsqp.linalg.system import Convexifier
+from jaxsqp.options import Options
+from jaxsqp.sqp.balls import NORMS
+from jaxsqp.sqp.dual import Step, dual_step
+from jaxsqp.sqp.model import Model
+from jaxsqp.sqp.region import Region
+
+
+class Proposal(NamedTuple):
+    """A step, and the subproblem that it solves."""
+
+    step: Step
+    face: Array  #: the rows that the step satisfies exactly
+    hessian: Convexifier
+    region: Region
+    pull: Array  #: see `propose`
+    multipliers: Array  #: those of the subproblem with W in place of H
+    saturated: Array  #: whether the multipliers reached the radius, so that a row was relaxed
+
+
+def propose(
+    options: Options,
+    model: Model,
+    hessian: Convexifier,
+    shift: Array,
+    radius: Array,
+    multipliers: Array,
+    tilt: Array,
+    live: Array,
+) -> Proposal:
+    """Solve the subproblem, with `tilt` added to its gradient.
+
+    The term ½ c (aᵀd)² in H resists the very move that mends a violated row, and a heavy c would
+    push its multiplier out of the ball. A linear term, the *pull*, moves its centre onto the row.
+    """
+    violations = model.violations(model.values)
+    hard = model.linear & (violations <= epsilon(violations) ** 0.55 * model.norms)
+    region = Region(NORMS[options.norm], shift, radius, model.equality, hard)
+    pull = hessian.weights * jnp.where(model.equality, model.values, violations)
+    if options.rules == "paper":
+        pull = jnp.zeros_like(pull)
+    tilted = model._replace(gradient=model.lagrangian_gradient(pull) + tilt)
+    step, face = dual_step(tilted, hessian, region, multipliers, live)
+    borne = pull + hessian.weights * (step.residual - model.values)
+    multipliers = step.multipliers + jnp.where(face, borne, 0)
+    multipliers = jnp.where(model.equality, multipliers, jnp.maximum(multipliers, 0))
+    saturated = region.distance(step.multipliers) >= 0.999 * radius
+    return Proposal(step, face, hessian, region, pull, multipliers, saturated)

@@ -1,0 +1,61 @@
+"""Why a solve ended, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares with these."""
+
+    SUCCESS = 0
+    MAX_ITERATIONS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NO_MULTIPLIERS = 4
+    STALLED = 5
+    NOT_FINITE = 6
+    INVALID_BOUNDS = 7
+    DIVERGED = 8
+    RUNNING = 9
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to try next."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.SUCCESS: "The residuals at x meet the tolerances.",
+    Status.MAX_ITERATIONS: (
+        "The iteration limit was reached. Raise Options.max_iter, or start again from this x."
+    ),
+    Status.INFEASIBLE: (
+        "No nearby point violates the constraints less than x does. Check that they can all "
+        "hold at once, or try another x0."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit at feasible points. Look for a missing constraint "
+        "or a wrong sign."
+    ),
+    Status.NO_MULTIPLIERS: (
+        "x is feasible and may be a minimiser, but its multipliers grow without limit. Rewrite "
+        "constraints whose gradients vanish or are dependent there, as h(x)**2 = 0 to h(x) = 0."
+    ),
+    Status.STALLED: (
+        "No step makes progress. Check that the functions are smooth near x, use float64, or "
+        "loosen Options.tol."
+    ),
+    Status.NOT_FINITE: (
+        "A function or its derivative is NaN or infinite. Check x0 and args, and add bounds "
+        "that keep x where the functions are defined."
+    ),
+    Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or is NaN. Check the bounds.",
+    Status.DIVERGED: (
+        "The iterates grew without limit and did not become feasible. Add bounds, or try an x0 "
+        "that is closer to feasible."
+    ),
+    Status.RUNNING: "The solve has not ended. Call step again.",
+}
+
+
+class SolveError(RuntimeError):
+    """A solve failed, and `Options.throw` was set."""

@@ -1,0 +1,133 @@
+"""Pytrees to flat vectors and back: the start, the bounds and the constraints."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree = Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """The structure of a pytree and the shapes of its leaves. Unlike a closure, it compares."""
+
+    tree: Any
+    leaves: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, pytree: PyTree) -> "Shape":
+        leaves, tree = jax.tree.flatten(pytree)
+        return cls(tree, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.leaves))
+
+    def restore(self, vector: Array) -> PyTree:
+        """The pytree whose entries lie along the vector's last axis."""
+        leaves, start = [], 0
+        for shape in self.leaves:
+            end = start + math.prod(shape)
+            leaves.append(vector[..., start:end].reshape(vector.shape[:-1] + shape))
+            start = end
+        return self.tree.unflatten(leaves)
+
+
+def flatten(pytree: PyTree, dtype: np.dtype) -> Array:
+    """Every entry of a pytree in one vector."""
+    leaves = [jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(pytree)]
+    return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
+
+
+def with_arrays(pytree: PyTree) -> PyTree:
+    """Read each list of numbers, nested or not, as one array."""
+    return jax.tree.map(
+        lambda node: _stacked(node) if isinstance(node, list) else node,
+        pytree,
+        is_leaf=lambda node: isinstance(node, list) and _table_shape(node) is not None,
+    )
+
+
+def _table_shape(node: Any) -> tuple[int, ...] | None:
+    if not isinstance(node, list):
+        scalar = isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
+        return () if scalar else None
+    first, *others = {_table_shape(entry) for entry in node} or {()}
+    return None if others or first is None else (len(node), *first)
+
+
+def _stacked(entries: Any) -> Any:
+    traced = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(entries))
+    return jnp.asarray(entries) if traced else np.asarray(entries)
+
+
+def flat_start(x0: PyTree) -> tuple[Array, Shape]:
+    """x0 as a vector of the solve's dtype, and its shape."""
+    x0 = with_arrays(x0)
+    leaves = jax.tree.leaves(x0)
+    for leaf in leaves:
+        if not isinstance(leaf, numbers.Number | np.ndarray | np.generic | Array):
+            raise TypeError(f"x0 must be a pytree of arrays or numbers, but holds {leaf!r}.")
+        if jnp.iscomplexobj(leaf):
+            raise TypeError("x0 is complex. Pass its real and imaginary parts as real variables.")
+    shape = Shape.of(x0)
+    if shape.size == 0:
+        raise ValueError("x0 is empty. It needs at least one variable.")
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*leaves, float)
+    if dtype.itemsize < 4:
+        raise TypeError(f"x0 is {dtype}, which is too coarse. Cast it to float32 or float64.")
+    return flatten(x0, dtype), shape
+
+
+def flat_bounds(bounds: Any, shape: Shape, dtype: np.dtype) -> list[tuple[Array, np.ndarray]]:
+    """For the lower side and the upper, a vector and the variables at which it may be finite."""
+    bounds = (None, None) if bounds is None else bounds
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(
+            "bounds must be a pair (lower, upper), each None, a scalar or shaped like x0. "
+            "For one (low, high) pair a variable, pass tuple(zip(*pairs))."
+        )
+    sides = zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
+    return [_flat_side(name, side, free, shape, dtype) for name, side, free in sides]
+
+
+def _flat_side(
+    name: str, side: PyTree, free: float, shape: Shape, dtype: np.dtype
+) -> tuple[Array, np.ndarray]:
+    side = jax.tree.map(lambda leaf: free if leaf is None else leaf, side, is_leaf=_is_none)
+    try:
+        entries = _broadcast(with_arrays(side), shape.tree.unflatten(range(len(shape.leaves))))
+        parts, finite = [], []
+        for entry, leaf_shape in zip(entries, shape.leaves, strict=True):
+            traced = isinstance(entry, jax.core.Tracer)
+            numpy: Any = jnp if traced else np
+            parts.append(numpy.broadcast_to(numpy.asarray(entry, dtype), leaf_shape).ravel())
+            finite.append(np.ones(parts[-1].size, bool) if traced else parts[-1] != free)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The {name} side of bounds must be None, a scalar or shaped like x0, "
+            f"whose leaves have the shapes {list(shape.leaves)}."
+        ) from error
+    return flatten(parts, dtype), np.flatnonzero(np.concatenate(finite))
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _broadcast(side: PyTree, skeleton: PyTree) -> list[Any]:
+    """An entry of `side` for each leaf of the skeleton. One entry may cover a whole branch."""
+    if jax.tree_util.all_leaves([skeleton]):
+        return [_stacked(side) if isinstance(side, tuple | list) else side]
+    if jax.tree_util.all_leaves([side]):
+        return [side] * len(jax.tree.leaves(skeleton))
+    branches, node = jax.tree.flatten(skeleton, is_leaf=lambda child: child is not skeleton)
+    pairs = zip(node.flatten_up_to(side), branches, strict=True)
+    return [entry for pair in pairs for entry in _broadcast(*pair)]
