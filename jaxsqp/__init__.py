@@ -1,5 +1,8 @@
 """A solver for smooth constrained problems that works under `jit`, `vmap` and `grad`."""
 
+from jaxsqp.adapters.optax import keep_feasible
+from jaxsqp.adapters.plot import plot_convergence, plot_path
+from jaxsqp.adapters.scipy import scipy_method
 from jaxsqp.api import State, init, minimize, step
 from jaxsqp.options import Options, Sparsity
 from jaxsqp.sharding import sharded_vmap
@@ -16,7 +19,11 @@ __all__ = [
     "State",
     "Status",
     "init",
+    "keep_feasible",
     "minimize",
+    "plot_convergence",
+    "plot_path",
+    "scipy_method",
     "sharded_vmap",
     "step",
 ]

@@ -33,6 +33,15 @@ def flat(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1])
 
 
+def total(array: Array, axis: int = 0) -> Array:
+    """The sum along a short axis of a large array.
+
+    XLA hands a plain sum to a library that is ten times slower on such shapes than its own loops.
+    It does not recognise this one.
+    """
+    return lax.reduce(array, jnp.zeros((), array.dtype), lambda a, b: a - (-b), (axis,))
+
+
 def dot(a: Array, b: Array) -> Array:
     """The inner product in each lane."""
     return jnp.sum(a * b, axis=0)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsqp.analysis import Analysis
 from jaxsqp.tune import K
 from jaxsqp.batching.mapping import Batch
+from jaxsqp.hints import stored
 from jaxsqp.linalg.banded import Banded
 from jaxsqp.linalg.dense import Dense
 from jaxsqp.linalg.system import Rows
@@ -106,7 +107,7 @@ class Chunk:
         return self._in_lanes(self.problem.program, x)
 
     def derivatives(self, x: Array, multipliers: Array, exact: bool) -> Derivatives:
-        return self._in_lanes(partial(self.problem.derivatives, exact=exact), x, multipliers)
+        return stored(self._in_lanes(partial(self.problem.derivatives, exact=exact), x, multipliers))
 
     def _in_lanes(self, function: Callable[..., Any], *vectors: Array) -> Any:
         pairs = list(zip(self.data.parameters, self.mapped.parameters, strict=True))

@@ -1,11 +1,12 @@
 """LDLᵀ without pivoting, of a symmetric matrix that is a band with a dense border."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.linalg.kernel import kernel
+from jaxsqp.hints import kernel
 
 
 class Ldl(NamedTuple):
@@ -47,7 +48,7 @@ def _forward(columns: Array, vector: Array) -> Array:
 @kernel
 def _backward(columns: Array, vector: Array) -> Array:
     def step(later: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
-        solved = line[1] - jnp.sum(line[0] * later, axis=0)
+        solved = line[1] - functools.reduce(jnp.add, line[0] * later)
         return jnp.concatenate([solved[None], later[:-1]]), solved
 
     later = jnp.zeros_like(vector, shape=columns.shape[1:])

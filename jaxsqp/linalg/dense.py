@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.lanes import epsilon
-from jaxsqp.linalg.cholesky import LAPACK_ORDER, Lapack, Looped, cholesky
+from jaxsqp.hints import stored
+from jaxsqp.lanes import epsilon, total
+from jaxsqp.linalg.cholesky import LAPACK_ORDER, Cholesky, cholesky, diagonal
 from jaxsqp.linalg.matrices import PIVOT_NOISE, Augmentation
 
 
@@ -15,30 +16,26 @@ def _identity(size: int) -> Array:
     return jnp.eye(size, dtype=bool)[:, :, None]
 
 
-def _diagonal(matrix: Array) -> Array:
-    return jnp.sum(jnp.where(_identity(len(matrix)), matrix, 0), axis=0)
-
-
 def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector, axis=1)
+    return total(matrix * stored(vector), axis=1)
 
 
 def _transpose_times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[:, None], axis=0)
+    return total(matrix * stored(vector)[:, None])
 
 
 def _gram(left: Array, right: Array) -> Array:
-    if left.shape[1] < LAPACK_ORDER:
-        return jnp.sum(left[:, :, None] * right[:, None], axis=0)
+    if max(left.shape[:2]) < LAPACK_ORDER:
+        return stored(total(stored(left)[:, :, None] * stored(right)[:, None]))
     return jnp.einsum("kil,kjl->ijl", left, right, precision=lax.Precision.HIGHEST)
 
 
 class DenseFactors(NamedTuple):
-    """`UᵀU = H`, the coupling `C = U⁻ᵀJᵀ`, and the factors of `CᵀC` plus the ridge."""
+    """`L Lᵀ = H`, the coupling `C = L⁻¹Jᵀ`, and the factors of `CᵀC` plus the ridge."""
 
-    primal: Looped | Lapack
+    primal: Cholesky
     coupling: Array
-    dual: Looped | Lapack
+    dual: Cholesky
     face: Array
 
     def solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -61,13 +58,11 @@ class Dense(NamedTuple):
         return self._replace(hessian=hessian)
 
     def scaled(self, variables: Array, rows: Array) -> "Dense":
-        return self._replace(
-            hessian=self.hessian * variables * variables[:, None],
-            jacobian=self.jacobian * variables * (1 / rows)[:, None],
-        )
+        hessian = self.hessian * variables * variables[:, None]
+        return Dense(hessian, self.jacobian * variables * (1 / rows)[:, None])
 
     def hessian_diagonal(self) -> Array:
-        return _diagonal(self.hessian)
+        return diagonal(self.hessian)
 
     def hessian_times(self, vector: Array) -> Array:
         return _transpose_times(self.hessian, vector)
@@ -79,9 +74,9 @@ class Dense(NamedTuple):
         return _transpose_times(self.jacobian, vector)
 
     def _augmented(self, augmentation: Augmentation) -> tuple[Array, Array]:
-        weights, diagonal = augmentation
-        matrix = self.hessian + _gram(self.jacobian * weights[:, None], self.jacobian)
-        matrix += jnp.where(_identity(len(matrix)), diagonal, 0)
+        weights, extra = augmentation
+        matrix = self.hessian + _gram(self.jacobian * stored(weights)[:, None], self.jacobian)
+        matrix = stored(matrix + jnp.where(_identity(len(matrix)), stored(extra), 0))
         return matrix, _noise(matrix)
 
     def is_convex(self, augmentation: Augmentation) -> Array:
@@ -99,4 +94,4 @@ class Dense(NamedTuple):
 
 def _noise(matrix: Array) -> Array:
     tiny = float(jnp.finfo(matrix.dtype).tiny)
-    return PIVOT_NOISE * epsilon(matrix) * jnp.abs(_diagonal(matrix)) + tiny
+    return PIVOT_NOISE * epsilon(matrix) * jnp.abs(diagonal(matrix)) + tiny

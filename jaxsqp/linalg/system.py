@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.hints import stored
 from jaxsqp.lanes import flat, largest
 from jaxsqp.linalg.matrices import Augmentation, Matrices
 from jaxsqp.linalg.sums import sum_by, take
@@ -37,7 +38,7 @@ class Rows(NamedTuple):
     def stack(self, constraints: Array, lower: Array, upper: Array) -> Array:
         """One entry a row, from one entry a constraint and two entries a variable."""
         sides = [take(lower, np.array(self.lower, int)), take(upper, np.array(self.upper, int))]
-        return jnp.concatenate([constraints, *sides])
+        return stored(jnp.concatenate([constraints, *sides]))
 
     def unstack(self, stacked: Array) -> tuple[Array, Array, Array]:
         """The inverse of `stack`, with zero for the variables that have no row."""

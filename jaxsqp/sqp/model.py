@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.hints import stored
 from jaxsqp.lanes import all_finite, epsilon, flat, largest
 from jaxsqp.linalg.matrices import Matrices
 from jaxsqp.linalg.system import Rows, System
@@ -99,7 +100,7 @@ def build_model(
     chex.assert_equal_shape([x, at_x.gradient, units])
     chex.assert_shape([at_x.constraints, constraint_units], (rows.n_constraints, x.shape[-1]))
     hessian = jnp.where(jnp.isfinite(at_x.matrices.hessian), at_x.matrices.hessian, 0)
-    system = System(at_x.matrices.with_hessian(hessian).scaled(units, constraint_units), rows)
+    system = System(stored(at_x.matrices.with_hessian(hessian).scaled(units, constraint_units)), rows)
     row_units, gradient = rows.stack(constraint_units, units, units), at_x.gradient * units
     slope = largest(gradient)
 

@@ -1,0 +1,113 @@
+"""An optax transformation that keeps parameters feasible."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxsqp.api import minimize
+from jaxsqp.options import Options
+from jaxsqp.solution import Multipliers, PyTree, Solution
+
+if TYPE_CHECKING:
+    import optax
+
+_DEFAULT = Options()
+
+
+class KeepFeasibleState(NamedTuple):
+    """The state of `keep_feasible`.
+
+    Attributes:
+        multipliers: Those of the last projection that succeeded, which start the next.
+        status: How the last projection ended, as a value of `Status`. At first, `SUCCESS`.
+        iterations: How many iterations it took.
+        failures: How many projections have failed so far.
+    """
+
+    multipliers: Multipliers
+    status: Array
+    iterations: Array
+    failures: Array
+
+
+def keep_feasible(
+    *,
+    eq: Callable[[PyTree], PyTree] | None = None,
+    ineq: Callable[[PyTree], PyTree] | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    options: Options = _DEFAULT,
+) -> "optax.GradientTransformation":
+    """Change the updates so that the parameters land on the nearest feasible point.
+
+    Put it last in an `optax.chain`. An update u becomes `x - params`, where x is a local
+    minimiser of `‖x - (params + u)‖²` subject to the constraints. Each projection starts from
+    the multipliers of the last. The first parameters need not be feasible.
+
+    If a projection fails, its update is zero, so that feasible parameters stay feasible. The
+    `KeepFeasibleState` says why in `status`, and counts it in `failures`. The transformations
+    before this one still advance. To raise an error instead, pass `Options(throw=True)`.
+
+    Args:
+        eq: The equalities, `eq(params) = 0`. It returns a scalar, an array or a pytree.
+        ineq: The inequalities, `ineq(params) <= 0`, likewise.
+        bounds: `(lower, upper)`, each None, a scalar or shaped like the parameters.
+        options: The `Options` of each projection.
+
+    Returns:
+        An `optax.GradientTransformation`, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsqp, optax
+        >>> on_circle = jaxsqp.keep_feasible(eq=lambda w: w @ w - 1)
+        >>> optimizer = optax.chain(optax.sgd(1.0), on_circle)
+        >>> params, gradient = jnp.array([1.0, 0.0]), jnp.array([-2.0, -4.0])
+        >>> updates, state = optimizer.update(gradient, optimizer.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(3))
+        [0.6 0.8]
+    """
+    import optax
+
+    def project(point: PyTree, multipliers: Multipliers) -> Solution:
+        return minimize(
+            lambda x: jnp.sum((_vector(x) - _vector(point)) ** 2) / 2,
+            point,
+            eq=eq,
+            ineq=ineq,
+            bounds=bounds,
+            multipliers=multipliers,
+            options=options,
+        )
+
+    def init(params: PyTree) -> KeepFeasibleState:
+        shapes = jax.eval_shape(project, params, Multipliers())
+        first = KeepFeasibleState(shapes.multipliers, shapes.status, *[shapes.iterations] * 2)
+        return jax.tree.map(jnp.zeros_like, first)
+
+    def update(
+        updates: PyTree, state: KeepFeasibleState, params: PyTree = None
+    ) -> tuple[PyTree, KeepFeasibleState]:
+        if params is None:
+            raise ValueError(
+                "keep_feasible needs the current parameters: call update(updates, state, params)."
+            )
+        solution = project(optax.apply_updates(params, updates), state.multipliers)
+        here, unravel = ravel_pytree(params)
+        move = jnp.where(solution.success, _vector(solution.x) - here, 0)
+        multipliers = jax.tree.map(
+            lambda new, old: jnp.where(solution.success, new, old),
+            solution.multipliers,
+            state.multipliers,
+        )
+        failures = jnp.where(solution.success, state.failures, optax.safe_increment(state.failures))
+        state = KeepFeasibleState(multipliers, solution.status, solution.iterations, failures)
+        return unravel(move), state
+
+    return optax.GradientTransformation(init, update)
+
+
+def _vector(pytree: PyTree) -> Array:
+    return ravel_pytree(pytree)[0]

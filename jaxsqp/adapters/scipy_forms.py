@@ -1,0 +1,168 @@
+"""SciPy's ways of writing functions, constraints and bounds, each read into one form."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Function = Callable[[Array], Array]
+
+
+class Constraint(NamedTuple):
+    """`lower <= fun(x) <= upper`, as equalities and one-sided inequalities."""
+
+    fun: Function
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def rows(self) -> list[np.ndarray]:
+        """The rows that are equalities, then those bounded below, then those bounded above."""
+        equal = self.lower == self.upper
+        kinds = equal, ~equal & (self.lower != -np.inf), ~equal & (self.upper != np.inf)
+        return [np.flatnonzero(kind) for kind in kinds]
+
+    def eq(self, x: Array) -> Array:
+        equal, _, _ = self.rows
+        return (self.fun(x) - self.lower)[equal] if equal.size else jnp.zeros(0)
+
+    def ineq(self, x: Array) -> Array:
+        _, below, above = self.rows
+        if not below.size + above.size:
+            return jnp.zeros(0)
+        values = self.fun(x)
+        return jnp.append(self.lower[below] - values[below], values[above] - self.upper[above])
+
+    def multipliers(self, eq: np.ndarray, ineq: np.ndarray) -> np.ndarray:
+        """One for each row of `fun`: positive at its upper side, and negative at its lower."""
+        equal, below, above = self.rows
+        signed = np.zeros(self.lower.size)
+        signed[equal] = eq
+        signed[below] -= ineq[: below.size]
+        signed[above] += ineq[below.size :]
+        return signed
+
+
+def read_objective(fun: Any, jac: Any, args: tuple[Any, ...], x0: np.ndarray) -> Function:
+    """The objective as a function of x alone."""
+    if type(fun).__name__ == "MemoizeJac":  # SciPy's cache for jac=True, which cannot be traced
+        fun, jac = fun.fun, True
+    value = (lambda *inputs: fun(*inputs)[0]) if jac is True else fun
+    vector, size = _traceable("fun", value, args, x0)
+    if size != 1:
+        raise ValueError(f"fun must return a scalar, but returned {size} values.")
+    return lambda x: vector(x).reshape(())
+
+
+def read_constraints(constraints: Any, x0: np.ndarray) -> list[Constraint]:
+    """None, one constraint or a sequence of them, as a list."""
+    from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+    if isinstance(constraints, dict | LinearConstraint | NonlinearConstraint):
+        constraints = [constraints]
+    read = []
+    for number, given in enumerate(() if constraints is None else constraints):
+        name = f"constraint {number}"
+        if isinstance(given, dict):
+            kind = str(given.get("type")).lower()
+            if kind not in ("eq", "ineq") or "fun" not in given:
+                raise ValueError(f"{name} needs a 'fun', and a 'type' that is 'eq' or 'ineq'.")
+            fun, size = _traceable(name, given["fun"], tuple(given.get("args", ())), x0)
+            sides = 0, (0 if kind == "eq" else np.inf)
+        elif isinstance(given, LinearConstraint | NonlinearConstraint):
+            linear = isinstance(given, LinearConstraint)
+            fun, size = _product(name, given.A, x0) if linear else _traceable(name, given.fun, (), x0)
+            sides = given.lb, given.ub
+            if np.any(given.keep_feasible):
+                message = f"keep_feasible is ignored in {name}: only bounds hold at every iterate."
+                warnings.warn(message, OptimizeWarning, stacklevel=4)
+        else:
+            raise TypeError(
+                f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, "
+                f"not {type(given).__name__}."
+            )
+        read.append(Constraint(fun, *_broadcast(name, sides, size)))
+    return read
+
+
+def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """None, a `Bounds` or a sequence of pairs, as `(lower, upper)`."""
+    from scipy.optimize import Bounds
+
+    if isinstance(bounds, Bounds):
+        sides = bounds.lb, bounds.ub
+    else:
+        pairs = [(None, None)] if bounds is None else list(bounds)
+        if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+            raise ValueError("bounds must be a Bounds, or one (low, high) pair for each variable.")
+        sides = (
+            [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs],
+            [np.inf if high is None else np.asarray(high).item() for _, high in pairs],
+        )
+    return _broadcast("bounds", sides, size)
+
+
+def _broadcast(name: str, sides: tuple[Any, Any], size: int) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = (np.asarray(side, float).ravel() for side in sides)
+    if not {lower.size, upper.size} <= {1, size}:
+        raise ValueError(
+            f"The sides of {name} have {lower.size} and {upper.size} entries, but need {size}."
+        )
+    if np.any(lower > upper):
+        raise ValueError(f"A lower side of {name} is above its upper side.")
+    return np.broadcast_to(lower, size), np.broadcast_to(upper, size)
+
+
+def _product(name: str, matrix: Any, x0: np.ndarray) -> tuple[Function, int]:
+    """Multiplication by a matrix, and its height. A sparse one is never made dense."""
+    from scipy.sparse import issparse
+
+    height, width = matrix.shape
+    if width != x0.size:
+        raise ValueError(f"The matrix of {name} has {width} columns, but x0 has {x0.size} entries.")
+    if not issparse(matrix):
+        return lambda x: jnp.asarray(matrix, float) @ x, height
+    entries = matrix.tocoo()
+    values = entries.data.astype(float)
+    return lambda x: jax.ops.segment_sum(values * x[entries.col], entries.row, height), height
+
+
+def _traceable(name: str, fun: Any, args: tuple[Any, ...], x0: np.ndarray) -> tuple[Function, int]:
+    """`fun` as a vector function of x alone, and its length, once JAX has traced it."""
+    floats = np.array([arg for arg in args if isinstance(arg, float)])
+
+    def with_constants(x: Array, args: Any = args) -> Array:
+        return jnp.asarray(fun(x, *args)).ravel()
+
+    def with_data(x: Array) -> Array:
+        supply = iter(jnp.asarray(floats))
+        return with_constants(x, [next(supply) if isinstance(a, float) else a for a in args])
+
+    # Floats that are data can change without a new compilation, but `fun` may need their values.
+    if floats.size:
+        with contextlib.suppress(Exception):
+            return with_data, jax.eval_shape(with_data, x0).size
+    try:
+        return with_constants, jax.eval_shape(with_constants, x0).size
+    except Exception as error:
+        from_jax = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+        if not from_jax and not _runs(lambda: with_constants(x0.copy())):  # type: ignore[arg-type]
+            raise  # an ordinary bug, which has nothing to do with tracing
+        raise TypeError(
+            f"JAX cannot trace {name}, so it cannot differentiate it. Use jax.numpy in place of "
+            "numpy, math and scipy, jnp.where in place of an `if` on x, x.at[i].set(v) in place "
+            "of x[i] = v, and no float(x). The error above shows the line."
+        ) from error
+
+
+def _runs(call: Callable[[], Any]) -> bool:
+    try:
+        call()
+    except Exception:
+        return False
+    return True
