@@ -1,0 +1,1 @@
+"""Benchmarks of jaxsqp. README.md lists the commands."""

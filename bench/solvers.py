@@ -1,0 +1,70 @@
+"""The families under JAX: jaxsqp, and slsqp-jax beside it."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxsqp
+from bench.families import JAX, Family
+
+DEFAULT = jaxsqp.Options()
+
+
+def minimize(family: Family, a: Array, options: jaxsqp.Options = DEFAULT) -> jaxsqp.Solution:
+    """One instance, as a user writes it."""
+
+    def part(index: int) -> Callable[[Array, Array], Array]:
+        return lambda x, a: family.model(JAX, x, a)[index]
+
+    ineq = None if jax.eval_shape(part(2), family.x0, a) is None else part(2)
+    return jaxsqp.minimize(
+        part(0), family.x0, (a,), eq=part(1), ineq=ineq, bounds=family.bounds, options=options
+    )
+
+
+def answer(family: Family, a: Array) -> tuple[Array, Array]:
+    """The minimiser, or NaN unless the solve claims success, and the status."""
+    solution = minimize(family, a)
+    return jnp.where(solution.success, solution.x, jnp.nan), solution.status
+
+
+def loss(solution: jaxsqp.Solution) -> Array:
+    """Something to differentiate that depends on every variable."""
+    return jnp.where(solution.success, jnp.sum(solution.x**2), 0)
+
+
+def compile_for(function: Callable[[Array], object], instances: int) -> jax.stages.Compiled:
+    return jax.jit(function).lower(jax.ShapeDtypeStruct((instances, 3), np.float64)).compile()
+
+
+@functools.cache
+def batched(family: Family, instances: int) -> jax.stages.Compiled:
+    """A plain `jit(vmap(...))` of `answer`, with default options."""
+    return compile_for(jax.vmap(functools.partial(answer, family)), instances)
+
+
+def slsqp_jax(family: Family, a: Array) -> Array:
+    """The point where slsqp-jax ends on one instance, whatever it claims."""
+    import optimistix
+    from slsqp_jax import SLSQP
+
+    _, eq, ineq = jax.eval_shape(functools.partial(family.model, JAX), family.x0, a)
+    solver = SLSQP(
+        eq_constraint_fn=lambda x, a: family.model(JAX, x, a)[1],
+        n_eq_constraints=eq.size,
+        ineq_constraint_fn=None if ineq is None else lambda x, a: -family.model(JAX, x, a)[2],
+        n_ineq_constraints=0 if ineq is None else ineq.size,
+        bounds=None if family.bounds is None else np.column_stack(family.bounds),
+    )
+    return optimistix.minimise(
+        lambda x, a: (family.model(JAX, x, a)[0], None),
+        solver,
+        jnp.asarray(family.x0),
+        a,
+        has_aux=True,
+        throw=False,
+    ).value

@@ -1,0 +1,53 @@
+"""Batch throughput on one core, beside CasADi's solvers on the same instances."""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from bench import peers, race, solvers, timing
+from bench.families import FAMILIES, SMALL, Family, draw, select
+from bench.tables import print_table
+
+PLOTTED_SIZES = [1, 8, 128, 1024, 16384]
+
+
+def measure(family: Family, data: np.ndarray) -> dict[str, race.Result]:
+    solve = solvers.batched(family, len(data))
+    calls = {m: peers.batched(m, family, peers.sample(m, data)) for m in peers.methods(family)}
+    return race.race(family, data, calls | {"jaxsqp": lambda: np.asarray(solve(data)[0])})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
+    parser.add_argument("--seed", type=int, nargs="+", default=[0], help="a race for each")
+    parser.add_argument("--sizes", type=int, nargs="+", help="batch sizes, each compiled anew")
+    parser.add_argument("--plot", type=Path, help="draw the first seed's throughput by batch size")
+    cli = parser.parse_args()
+    sizes = cli.sizes or (PLOTTED_SIZES if cli.plot else None)
+    names = select(cli.families, SMALL if sizes else FAMILIES)
+    timing.use_one_core()
+    jax.config.update("jax_enable_x64", True)
+    print(timing.hardware())
+    curves: dict[str, dict[int, dict[str, race.Result]]] = {name: {} for name in names}
+
+    def rows() -> Iterator[dict[str, object]]:
+        for name in names:
+            for size in sorted(sizes or [FAMILIES[name].instances]):
+                for seed in cli.seed:
+                    results = measure(FAMILIES[name], draw(size, seed))
+                    curves[name].setdefault(size, results)
+                    yield from ({"seed": seed} | row for row in race.rows(name, results))
+
+    print_table(rows())
+    if cli.plot:
+        from bench.plot import plot_throughput
+
+        plot_throughput(curves, timing.hardware(), cli.plot)
+
+
+if __name__ == "__main__":
+    main()
