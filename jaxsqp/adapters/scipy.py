@@ -112,7 +112,9 @@ def scipy_method(
         jac=gradient,
         success=status == Status.SUCCESS and not stopped,
         status=_STOPPED if stopped else status.value,
-        message="`callback` raised `StopIteration`." if stopped else f"{status.name}: {status.advice}",
+        message="`callback` raised `StopIteration`."
+        if stopped
+        else f"{status.name}: {status.advice}",
         nit=iterations,
         nfev=int(solution.evaluations),
         maxcv=float(solution.residuals.violation),
@@ -133,7 +135,9 @@ def _read_options(maxiter: int | None, options: dict[str, Any]) -> Options:
     from scipy.optimize import OptimizeWarning
 
     if unknown := sorted(options.keys() - _SETTINGS):
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+        )
     known = {name: value for name, value in options.items() if name in _SETTINGS}
     return Options(**(known if maxiter is None else known | {"max_iter": int(maxiter)}))
 

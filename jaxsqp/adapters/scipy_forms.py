@@ -76,7 +76,9 @@ def read_constraints(constraints: Any, x0: np.ndarray) -> list[Constraint]:
             sides = 0, (0 if kind == "eq" else np.inf)
         elif isinstance(given, LinearConstraint | NonlinearConstraint):
             linear = isinstance(given, LinearConstraint)
-            fun, size = _product(name, given.A, x0) if linear else _traceable(name, given.fun, (), x0)
+            fun, size = (
+                _product(name, given.A, x0) if linear else _traceable(name, given.fun, (), x0)
+            )
             sides = given.lb, given.ub
             if np.any(given.keep_feasible):
                 message = f"keep_feasible is ignored in {name}: only bounds hold at every iterate."
@@ -98,7 +100,7 @@ def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
         sides = bounds.lb, bounds.ub
     else:
         pairs = [(None, None)] if bounds is None else list(bounds)
-        if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+        if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
             raise ValueError("bounds must be a Bounds, or one (low, high) pair for each variable.")
         sides = (
             [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs],
@@ -136,7 +138,7 @@ def _traceable(name: str, fun: Any, args: tuple[Any, ...], x0: np.ndarray) -> tu
     """`fun` as a vector function of x alone, and its length, once JAX has traced it."""
     floats = np.array([arg for arg in args if isinstance(arg, float)])
 
-    def with_constants(x: Array, args: Any = args) -> Array:
+    def with_constants(x: Any, args: Any = args) -> Array:
         return jnp.asarray(fun(x, *args)).ravel()
 
     def with_data(x: Array) -> Array:
@@ -151,7 +153,7 @@ def _traceable(name: str, fun: Any, args: tuple[Any, ...], x0: np.ndarray) -> tu
         return with_constants, jax.eval_shape(with_constants, x0).size
     except Exception as error:
         from_jax = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
-        if not from_jax and not _runs(lambda: with_constants(x0.copy())):  # type: ignore[arg-type]
+        if not from_jax and not _runs(lambda: with_constants(x0.copy())):
             raise  # an ordinary bug, which has nothing to do with tracing
         raise TypeError(
             f"JAX cannot trace {name}, so it cannot differentiate it. Use jax.numpy in place of "

@@ -1,0 +1,264 @@
+"""The drop-in beside SciPy's own solvers. Problems that trace alike share a compilation."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+import jaxsqp
+
+inf = np.inf
+
+
+def ours(fun, x0, **problem):
+    return optimize.minimize(fun, x0, method=jaxsqp.scipy_method, **problem)
+
+
+def slsqp(fun, x0, **problem):
+    return optimize.minimize(fun, x0, method="SLSQP", tol=1e-13, **problem)
+
+
+# These use only operators, so that SciPy runs them in NumPy and owes nothing to JAX.
+def distance(x, target):
+    return ((x - target) ** 2).sum()
+
+
+def rosenbrock(x, steepness):
+    return steepness * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def with_gradient(x, target):
+    return distance(x, target), 2 * (x - target)
+
+
+def room(x, radius):
+    return radius**2 - x @ x
+
+
+def shapes(x):
+    return [x @ x, x[0] * x[1], x[2] - x[0] ** 2, x[1] + x[2]]
+
+
+def nearest(target, x0=None, **rest):
+    x0 = np.full(len(target), 0.5) if x0 is None else x0
+    return {"fun": distance, "x0": x0, "args": (np.array(target, float),)} | rest
+
+
+def in_disc(target, radius, **rest):
+    return nearest(target, constraints={"type": "ineq", "fun": room, "args": (radius,)}, **rest)
+
+
+def valley(steepness, x0, bounds):
+    return {"fun": rosenbrock, "x0": x0, "args": steepness, "bounds": bounds}
+
+
+def mixed(target, lower, upper, plane):
+    """An equality, two sides, one side and no side in one constraint, and then two more."""
+    constraints = [
+        NonlinearConstraint(shapes, lower, upper),
+        LinearConstraint([plane], ub=1.5),
+        {"type": "ineq", "fun": lambda x, i, least: x[i] - least, "args": [1, 0.1]},
+    ]
+    return nearest(target, constraints=constraints, bounds=Bounds(-3, 3))
+
+
+def on_curve(target, product):
+    hyperbola = {"type": "EQ", "fun": lambda x, c: x[0] * x[1] - c, "args": (product,)}
+    return nearest(target, [1, 2], constraints=(hyperbola,))
+
+
+def smooth(wave, slope, kind):
+    """A fit with limited slopes, large enough for a band."""
+    differences = kind(np.diff(np.eye(30), axis=0))
+    limited = LinearConstraint(differences, -slope, slope)
+    return nearest(np.sin(wave * np.arange(30)), constraints=limited)
+
+
+PROBLEMS = {
+    "dict, active": in_disc([3, 4], 1.0),
+    "dict, inactive": in_disc([0.3, -0.4], 2.0),
+    "dict, infeasible start": in_disc([-1, 2], 0.5, x0=[4, 4]),
+    "jac=True": in_disc([2, -1], 1.5, fun=with_gradient, jac=True),
+    "callable jac": in_disc([1, 5], 3.0, jac=lambda x, target: 2 * (x - target)),
+    "float32 start": in_disc([-2, -2], 1.0, x0=np.ones(2, np.float32)),
+    "equality dict": on_curve([2, 3], 1.0),
+    "equality dict, pulled out": on_curve([0.5, 1], 4.0),
+    "pairs, upper active": valley(100.0, [-1.2, 1], [(None, 0.5), (-1, None)]),
+    "pairs, lower active": valley(10.0, [1.5, 3], [(None, 2), (np.array([2.0]), None)]),
+    "pairs, inactive": valley(1.0, [0, 0], [(-inf, 5), (-5, inf)]),
+    "Bounds, start outside": valley(5.0, [3, -3], Bounds([-inf, 0], [0.8, inf])),
+    "mixed, upper side": mixed([2, 1.2, 1], [2, 0.2, -1, -inf], [2, 0.5, inf, inf], [1, 0, 0]),
+    "mixed, lower sides": mixed([2, 0, -1], [3, 0.6, -1, -inf], [3, 2, inf, inf], [0, 1, 1]),
+    "mixed, linear row": mixed([2, 1, 2], [2, 0.1, -2, -inf], [2, 3, inf, inf], [1, 0, 1]),
+    "mixed, last dict": mixed([1, -1, 2], [1, -1, -2, -inf], [1, 1, inf, inf], [1, 1, 0]),
+    "sparse array": smooth(0.5, 0.2, sparse.csr_array),
+    "sparse matrix": smooth(0.3, 0.1, sparse.coo_matrix),
+}
+
+
+def reference(problem, solver=slsqp):
+    # SciPy would take finite differences at a float32 start's precision.
+    return solver(**problem | {"x0": np.array(problem["x0"], float)})
+
+
+@pytest.mark.filterwarnings("ignore:Equality and inequality constraints are specified in the same")
+@pytest.mark.filterwarnings("ignore:At least one constraint is unbounded above and below")
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_agrees_with_slsqp(name):
+    result, expected = ours(**PROBLEMS[name]), reference(PROBLEMS[name])
+    assert result.success is True and result.status == 0 and result.maxcv < 1e-8
+    assert_allclose(result.x, expected.x, atol=1e-5)
+    assert_allclose(result.fun, expected.fun, atol=1e-7)
+    assert_allclose(result.jac, expected.jac, atol=1e-4)
+    if "multipliers" in expected:  # since SciPy 1.16
+        assert_allclose(result.multipliers, expected.multipliers, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:delta_grad == 0.0")
+@pytest.mark.parametrize("name", [n for n in PROBLEMS if "mixed" in n or "pairs" in n])
+def test_multipliers_agree_with_trust_constr(name):
+    def trust_constr(**problem):
+        options = {"gtol": 1e-9, "initial_barrier_parameter": 1e-6}
+        return optimize.minimize(**problem, method="trust-constr", options=options)
+
+    result, expected = ours(**PROBLEMS[name]), reference(PROBLEMS[name], trust_constr)
+    assert_allclose(result.x, expected.x, atol=1e-4)
+    for found, wanted in zip(result.v, expected.v, strict=True):
+        assert_allclose(found, wanted, atol=1e-3)
+
+
+def test_float64_is_local():
+    before = jnp.zeros(1).dtype
+    result = ours(**in_disc([3, 4], 1.0))
+    assert jnp.zeros(1).dtype == before
+    assert type(result.x) is np.ndarray and result.x.flags.writeable
+    assert_allclose(result.x, [0.6, 0.8], atol=1e-8, rtol=0)
+    assert_allclose(result.multipliers, [4], atol=1e-7)
+    assert_allclose(result.v, [[-4]], atol=1e-7)
+
+
+def test_new_args_reuse_the_compilation(caplog):
+    ours(**in_disc([3, 4], 1.0))
+    with jax.log_compiles():
+        assert_allclose(ours(**in_disc([0, 7], 2.5)).x, [0, 2.5], atol=1e-7)
+    assert "Compiling" not in caplog.text
+
+
+def test_args_whose_values_are_needed_and_a_scalar_start():
+    def fun(x, a):
+        return (x - math.sqrt(a)) ** 2 if a > 0 else x**2
+
+    result = ours(fun, 0, args=(9.0,), constraints=None)
+    assert_allclose(result.x, [3])
+    assert result.multipliers.shape == (0,) and result.v == []
+
+
+def test_both_kinds_of_callback_see_every_iterate():
+    problem, points, results = PROBLEMS["pairs, upper active"], [], []
+    result = ours(**problem, callback=lambda xk: points.append(xk))
+    ours(**problem, callback=lambda intermediate_result: results.append(intermediate_result))
+    assert [r.nit for r in results] == list(range(1, result.nit + 1))
+    assert_allclose([r.x for r in results], points)
+    assert_allclose([r.fun for r in results], [rosenbrock(x, 100) for x in points])
+    assert_allclose(points[-1], [0.5, 0.25], atol=1e-7)
+
+
+def test_stop_iteration_is_reported_as_scipy_does():
+    points = []
+
+    def stop(x):
+        points.append(x)
+        if len(points) >= 3:
+            raise StopIteration
+
+    problem = PROBLEMS["pairs, upper active"] | {"callback": stop}
+    result = ours(**problem)
+    assert result.nit == len(points) == 3
+    assert_allclose(result.x, points[-1])
+    expected = optimize.minimize(**problem, method="L-BFGS-B")
+    assert all(result[key] == expected[key] for key in ("success", "status", "message"))
+
+
+def test_tol_and_disp(capsys):
+    # Newton's method takes a third off x at each step, so x⁴ shows where it was stopped.
+    problem = {"fun": lambda x: x**4, "tol": 1e-2, "options": {"disp": True}}
+    loose = ours(x0=1, **problem)
+    assert loose.success and 1e-7 < abs(loose.jac[0]) < 1e-2
+    assert "SUCCESS" in capsys.readouterr().out
+
+
+def test_maxiter_ends_the_solve(capsys):
+    result = ours(lambda x: x**4, 1, options={"maxiter": 2})
+    assert (result.success, result.status, result.nit) == (False, jaxsqp.Status.MAX_ITERATIONS, 2)
+    assert_allclose(result.x, (2 / 3) ** 2, rtol=1e-2)
+    assert not capsys.readouterr().out
+
+
+def test_infeasible_constraints_are_reported():
+    problem = mixed([2, 2, 1], [-1, 0.2, -1, -inf], [-1, 0.5, inf, inf], [1, 0, 0])
+    result = ours(**problem)
+    assert not result.success and result.maxcv >= 1 and result.message.startswith("INFEASIBLE")
+
+
+def test_what_is_ignored_gets_a_warning():
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol") as caught:
+        ours(**in_disc([3, 4], 1.0), options={"ftol": 1e-9, "norm": "l1"})
+    assert caught[0].filename == __file__
+    kept = NonlinearConstraint(shapes, 0, 1, keep_feasible=True)
+    with pytest.raises(TypeError), pytest.warns(OptimizeWarning, match="keep_feasible"):
+        ours(**nearest([1, 2, 3], constraints=[kept, "and then an error, to save compiling"]))
+
+
+def fills_an_array(x):
+    values = np.zeros(1)
+    values[0] = x[0]
+    return values
+
+
+def assigns(x):
+    x[0] = 0
+    return x.sum()
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: np.exp(x).sum(),
+        lambda x: math.exp(x[0]),
+        lambda x: x[0] if x[0] > 0 else -x[0],
+        lambda x: x[x > 0].sum(),
+        optimize.rosen,
+        fills_an_array,
+        assigns,
+    ],
+)
+def test_a_function_that_cannot_be_traced_is_named(fun):
+    with pytest.raises(TypeError, match=r"cannot trace fun.*jax\.numpy"):
+        ours(fun, [1, 2])
+    with pytest.raises(TypeError, match="cannot trace constraint 0"):
+        ours(jnp.sum, [1, 2], constraints={"type": "eq", "fun": fun})
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"fun": lambda x, target: {}["oops"]}, KeyError, "oops"),
+        ({"fun": lambda x, target: x}, ValueError, "must return a scalar"),
+        ({"bounds": (0, 1)}, ValueError, "pair for each variable"),
+        ({"bounds": [(0, 1)] * 3}, ValueError, "need 2"),
+        ({"bounds": [(1, 0)] * 2}, ValueError, "above its upper"),
+        ({"constraints": {"type": "less", "fun": jnp.sum}}, ValueError, "'eq' or 'ineq'"),
+        ({"constraints": {"type": "eq"}}, ValueError, "needs a 'fun'"),
+        ({"constraints": [jnp.sum]}, TypeError, "must be a dict"),
+        ({"constraints": LinearConstraint(sparse.eye(3), 0)}, ValueError, "3 columns"),
+        ({"constraints": NonlinearConstraint(jnp.sum, [0, 0], 1)}, ValueError, "need 1"),
+    ],
+)
+def test_bad_input_is_explained(change, error, message):
+    with pytest.raises(error, match=message):
+        ours(**nearest([1, 2]) | change)
