@@ -44,8 +44,8 @@ def keep_feasible(
     """Change the updates so that the parameters land on the nearest feasible point.
 
     Put it last in an `optax.chain`. An update u becomes `x - params`, where x is a local
-    minimiser of `‖x - (params + u)‖²` subject to the constraints. Each projection starts from
-    the multipliers of the last. The first parameters need not be feasible.
+    minimiser of `‖x - (params + u)‖²` subject to the constraints. Each projection is
+    warm-started from the last. The first parameters need not be feasible.
 
     If a projection fails, its update is zero, so that feasible parameters stay feasible. The
     `KeepFeasibleState` says why in `status`, and counts it in `failures`. The transformations
@@ -71,10 +71,13 @@ def keep_feasible(
     """
     import optax
 
-    def project(point: PyTree, multipliers: Multipliers) -> Solution:
+    def project(point: PyTree, params: PyTree, multipliers: Multipliers) -> Solution:
+        # If constraints held the last step back, they will likely hold this one near `params`.
+        # Otherwise the point itself is likely feasible, and then it comes back unchanged.
+        held = jnp.any(_vector(multipliers) != 0)
         return minimize(
             lambda x: jnp.sum((_vector(x) - _vector(point)) ** 2) / 2,
-            point,
+            jax.tree.map(lambda old, new: jnp.where(held, old, new), params, point),
             eq=eq,
             ineq=ineq,
             bounds=bounds,
@@ -83,7 +86,7 @@ def keep_feasible(
         )
 
     def init(params: PyTree) -> KeepFeasibleState:
-        shapes = jax.eval_shape(project, params, Multipliers())
+        shapes = jax.eval_shape(project, params, params, Multipliers())
         first = KeepFeasibleState(shapes.multipliers, shapes.status, *[shapes.iterations] * 2)
         return jax.tree.map(jnp.zeros_like, first)
 
@@ -94,7 +97,7 @@ def keep_feasible(
             raise ValueError(
                 "keep_feasible needs the current parameters: call update(updates, state, params)."
             )
-        solution = project(optax.apply_updates(params, updates), state.multipliers)
+        solution = project(optax.apply_updates(params, updates), params, state.multipliers)
         here, unravel = ravel_pytree(params)
         move = jnp.where(solution.success, _vector(solution.x) - here, 0)
         multipliers = jax.tree.map(
