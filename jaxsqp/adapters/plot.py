@@ -72,7 +72,7 @@ def plot_path(
     """Plot the iterates of a problem in two variables over the contours of its objective.
 
     Equalities are black curves. What the inequalities and the bounds forbid is shaded. Each path
-    runs from a ring to a star, which is at `solution.x`.
+    runs from a white disc to a star, which is at `solution.x`.
 
     Args:
         solution: As for `plot_convergence`.
@@ -102,14 +102,14 @@ def plot_path(
         objective, equal, less = (flatten(result, dtype) for result in results)
         return objective, equal, jnp.concatenate([less, lower - point, point - upper])
 
-    ticks = [np.linspace(*side, _GRID) for side in limits or _window(np.concatenate(paths))]
+    ticks = [np.linspace(low, high, _GRID) for low, high in limits or _window(np.vstack(paths))]
     points = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 2).astype(dtype)
     fields = jax.device_get(jax.jit(jax.vmap(evaluate, out_axes=1))(points))
     ax = ax or pyplot.subplots(figsize=(6, 5), layout="constrained")[1]
     _draw_problem(ax, ticks, *(field.reshape(len(field), _GRID, _GRID) for field in fields))
     for path, curve in zip(paths, curves, strict=True):
         ax.plot(*path.T, **curve.style)
-        ax.plot(*path[0], "o", color=curve.style["color"], markerfacecolor="white")
+        ax.plot(*path[0], "o", color=curve.style["color"], markerfacecolor="white", ms=9)
         ax.plot(*curve.answer, "*", color=curve.style["color"], mec="black", ms=13, zorder=3)
     ax.set(xlim=ticks[0][[0, -1]], ylim=ticks[1][[0, -1]], xlabel="$x_0$", ylabel="$x_1$")
     if isinstance(solution, Mapping):
@@ -134,7 +134,9 @@ def _curves(solutions: Solution | Mapping[str, Solution]) -> list[_Curve]:
             raise ValueError("This solution has no history. Solve with Options(history=True).")
         solution = jax.device_get(solution)
         batch, size = solution.status.shape, solution.status.size
-        style = {"alpha": 0.4, "linewidth": 1} if size > 1 else {"marker": "."}
+        # Open markers of different shapes keep curves visible where they coincide.
+        marked = {"marker": "osx+"[number % 4], "markersize": 5, "fillstyle": "none"}
+        style = {"alpha": 0.4, "linewidth": 1} if size > 1 else marked
         for pick in np.linspace(0, size - 1, min(size, _MOST)).round().astype(int):
             one = jax.tree.map(operator.itemgetter(np.unravel_index(pick, batch)), solution)
             history = jax.tree.map(operator.itemgetter(slice(one.iterations + 1)), one.history)
