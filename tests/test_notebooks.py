@@ -1,0 +1,48 @@
+"""Run each notebook in a fresh kernel, and check that what its text says is true."""
+
+import textwrap
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+
+# Each runs after its notebook's last cell.
+CLAIMS = {
+    "1_first_solve": """
+        assert solution.success and impossible.status == jaxsqp.Status.INFEASIBLE
+        assert abs(solution.x - jnp.array([0.7864, 0.6177])).max() < 1e-3  # as SLSQP finds
+        assert abs(measured / predicted - 1) < 0.05
+    """,
+    "2_maratos_effect": """
+        for name in "shifted", "correction", "watchdog":
+            assert solutions[name].success and abs(solutions[name].x[0] - 1) < 1e-6
+            assert solutions[name].iterations < solutions["classical"].iterations
+    """,
+    "3_inverse_kinematics": """
+        assert solutions.success.size == 100_000 and solutions.success.mean() > 0.999
+        assert misses[solutions.success].max() < 1e-4
+    """,
+    "4_predictive_control": """
+        assert warm["success"].all() and warm["iterations"].sum() < cold["iterations"].sum()
+        assert clearance(warm["position"]).min() > -1e-4
+        assert abs(warm["position"][-1] - GOAL).max() < 0.05
+    """,
+    "5_learning_a_cost": """
+        assert learnt.success.all() and abs(jnp.exp(log_weights) / HIDDEN - 1).max() < 0.05
+    """,
+}
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    assert not any(cell.get("outputs") for cell in notebook.cells), "Clear the outputs."
+    notebook.cells.append(nbformat.v4.new_code_cell(textwrap.dedent(CLAIMS[path.stem])))
+    nbclient.NotebookClient(notebook, timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output.text for output in outputs if "Warning:" in output.get("text", "")]
