@@ -34,4 +34,8 @@ _stored = _apart(lambda array: array)
 def stored(arrays: T) -> T:
     """Compute these arrays once. XLA would else repeat the work inside every loop that reads them,
     and such loops grow too large to be vectorised."""
-    return jax.tree.map(lambda leaf: _stored(leaf) if isinstance(leaf, jax.Array) else leaf, arrays)
+    return jax.tree.map(lambda leaf: _stored(leaf) if _has_lanes(leaf) else leaf, arrays)
+
+
+def _has_lanes(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.ndim > 1 and leaf.shape[-1] > 1

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.analysis import Analysis
-from jaxsqp.tune import K
 from jaxsqp.batching.mapping import Batch
 from jaxsqp.hints import stored
 from jaxsqp.linalg.banded import Banded
@@ -44,9 +43,11 @@ class Problem:
         """How many instances make a chunk, so that its matrices stay in a CPU's cache."""
         size, sparse = self.rows.n_variables + self.rows.n_constraints, self.analysis.sparse
         entries = size * (size if sparse is None else sparse.layout.face.line)
-        return K.lanes or int(np.clip(2 ** round(np.log2(16384 / entries)), 4, 128))
+        return int(np.clip(2 ** round(np.log2(16384 / entries)), 4, 128))
 
-    def derivatives(self, x: Array, multipliers: Array, parameters: Any, exact: bool) -> Derivatives:
+    def derivatives(
+        self, x: Array, multipliers: Array, parameters: Any, exact: bool
+    ) -> Derivatives:
         """For one instance. Unless `exact`, no second derivative is taken and W is zero."""
         sparse = self.analysis.sparse
 
@@ -107,7 +108,9 @@ class Chunk:
         return self._in_lanes(self.problem.program, x)
 
     def derivatives(self, x: Array, multipliers: Array, exact: bool) -> Derivatives:
-        return stored(self._in_lanes(partial(self.problem.derivatives, exact=exact), x, multipliers))
+        return stored(
+            self._in_lanes(partial(self.problem.derivatives, exact=exact), x, multipliers)
+        )
 
     def _in_lanes(self, function: Callable[..., Any], *vectors: Array) -> Any:
         pairs = list(zip(self.data.parameters, self.mapped.parameters, strict=True))

@@ -61,11 +61,15 @@ def _optimum_jvp(problem: Problem, primals: Any, tangents: Any) -> tuple[Optimum
 
     def lagrangian(unknowns: Array, moved: list[Array]) -> tuple[Array, Array]:
         replaced = dict(zip(moving, moved, strict=True))
-        data = tree.unflatten([_gate(failed, replaced[i]) if i in replaced else leaf for i, leaf in enumerate(leaves)])
+        data = tree.unflatten(
+            [_gate(failed, replaced[i]) if i in replaced else leaf for i, leaf in enumerate(leaves)]
+        )
         x, multipliers = jnp.split(_gate(failed, unknowns), [n])
         objective, constraints = problem.program(x, data.parameters)
         values = problem.rows.stack(constraints, data.lower - x, x - data.upper)
-        total = objective + jnp.sum(jnp.where(active, multipliers, 0) * jnp.where(active, values, 0))
+        total = objective + jnp.sum(
+            jnp.where(active, multipliers, 0) * jnp.where(active, values, 0)
+        )
         idle = jnp.sum(jnp.where(active, 0, multipliers) ** 2) / 2
         return total + idle, total
 

@@ -57,7 +57,12 @@ def sharded_vmap(
             in_specs=tuple(whole if axis is None else split for axis in axes),
             out_specs=split,
             check_vma=False,
-        )(*(a if axis is None else jax.tree.map(padded, a) for a, axis in zip(args, axes, strict=True)))
+        )(
+            *(
+                a if axis is None else jax.tree.map(padded, a)
+                for a, axis in zip(args, axes, strict=True)
+            )
+        )
         return jax.tree.map(lambda leaf: leaf[:size], results)
 
     return spread

@@ -87,7 +87,9 @@ class Solution:
         return self.status == Status.SUCCESS
 
     def __str__(self) -> str:
-        if not isinstance(self.status, Array | np.ndarray) or isinstance(self.status, jax.core.Tracer):
+        if not isinstance(self.status, Array | np.ndarray) or isinstance(
+            self.status, jax.core.Tracer
+        ):
             return repr(self)
         return "\n".join(self._batch_report() if self.status.ndim else self._report())
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.batching.mapping import Batch, PyTree, as_instances
-from jaxsqp.tune import K
 
 
 class Loop(Protocol):
@@ -22,7 +21,9 @@ class Loop(Protocol):
     def report(self, finished: Array, size: int) -> None: ...
 
 
-def by_platform(size: int, lanes: int, chunked: Callable[[], PyTree], whole: Callable[[], PyTree]) -> PyTree:
+def by_platform(
+    size: int, lanes: int, chunked: Callable[[], PyTree], whole: Callable[[], PyTree]
+) -> PyTree:
     """Chunks on a CPU, and the whole batch at once on an accelerator. Lowering picks one."""
     return whole() if size <= lanes else lax.platform_dependent(cpu=chunked, default=whole)
 
@@ -70,20 +71,20 @@ def run_chunked(loop: Loop, batch: Batch, lanes: int) -> PyTree:
         waiting = jnp.where(resume, jnp.maximum(queue.waiting - lanes, 0), queue.waiting)
         started = jnp.where(resume, queue.started, jnp.minimum(queue.started + lanes, size))
 
-        def resumed() -> tuple[Array, Any]:
+        def resumed() -> tuple[Array, Any, Array]:
             instances = lax.dynamic_slice_in_dim(queue.instances, waiting, lanes)
             states = lax.dynamic_slice_in_dim(queue.states, waiting, lanes)
             # Spare lanes repeat the first, which costs no extra iteration, and are thrown away.
             source = jnp.where(waiting + lane < queue.waiting, lane, 0)
             return instances[source], unpack(states[source]), waiting + lane < queue.waiting
 
-        def fresh() -> tuple[Array, Any]:
+        def fresh() -> tuple[Array, Any, Array]:
             instances = jnp.minimum(queue.started + lane, size - 1)
             return instances, start(instances), queue.started + lane < size
 
         instances, state, real = lax.cond(resume, resumed, fresh)
         chunk = batch.take(instances)
-        patience = jnp.where((started < size) | (waiting > 0), int(lanes * K.patience), 0)
+        patience = jnp.where((started < size) | (waiting > 0), lanes // 4, 0)
         state = lax.while_loop(
             lambda state: jnp.sum(loop.running(state) & real) > patience,
             lambda state: loop.advance(chunk, state),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.lanes import total
+from jaxsqp.lanes import flat, total
 from jaxsqp.hints import kernel, stored
 
 #: LAPACK is called once for each matrix, so below this order loops across the lanes beat it.
@@ -71,7 +71,7 @@ def cholesky(matrix: Array, floor: Array) -> Cholesky:
 
 def diagonal(matrix: Array) -> Array:
     """The diagonal in each lane."""
-    return matrix.reshape(-1, matrix.shape[-1])[:: len(matrix) + 1] if matrix.size else matrix.sum(0)
+    return flat(matrix)[:: len(matrix) + 1]
 
 
 @kernel
@@ -82,7 +82,9 @@ def _eliminate(matrix: Array, floor: Array) -> Array:
 
     def eliminate(k: Array, matrix: Array) -> Array:
         line = lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
-        pivot = jnp.maximum(*(lax.dynamic_index_in_dim(a, k, allow_negative_indices=False) for a in (line, floor)))
+        pivot = jnp.maximum(
+            *(lax.dynamic_index_in_dim(a, k, allow_negative_indices=False) for a in (line, floor))
+        )
         factors = jnp.where(index > k, line * (1 / pivot), 0)[:, None]
         updated = matrix - factors * line
         return jnp.where((index == k) & (index[:, None] > k), -factors, updated)

@@ -21,4 +21,8 @@ def sum_by(terms: Array, targets: np.ndarray, size: int) -> Array:
     total = jnp.zeros_like(terms, shape=(size, *terms.shape[1:]))
     if targets.size == 0:
         return total
+    if np.bincount(targets).max() == 1:  # a gather is much faster than a scatter
+        sources = np.full(size, targets.size)
+        sources[targets] = np.arange(targets.size)
+        return take(jnp.concatenate([terms, total[:1]]), sources)
     return total.at[targets.astype(np.int32)].add(terms, mode="promise_in_bounds")

@@ -101,7 +101,7 @@ class System(NamedTuple):
     ) -> Callable[[Array, Array], tuple[Array, Array]]:
         """Factorise once, and return the map from (g, c) to the (d, λ) that satisfy
 
-            g + H d + Bᵀ λ = 0,     c + B d = ridge λ on the face,     λ = 0 off it.
+        g + H d + Bᵀ λ = 0,     c + B d = ridge λ on the face,     λ = 0 off it.
         """
         rows, m = self.rows, self.rows.n_constraints
         stiffness = jnp.where(face, 1 / ridge, 0)

@@ -16,7 +16,6 @@ from jax import Array
 from jaxsqp.lanes import dot, epsilon, largest, ratio, repeat
 from jaxsqp.linalg.system import Convexifier
 from jaxsqp.sqp.model import Model
-from jaxsqp.tune import K
 
 LIGHTEST, WEIGHT_STEP = 0.1, 32  #: c is never zero: a barely definite H ruins the dual
 FIRST_DAMPING, DAMPING_STEP, MOST_DAMPING = 1e-4, 4, 1e9
@@ -43,7 +42,9 @@ def convexify(model: Model, active: Array, last: Rung, live: Array) -> Rung:
     first = jnp.where(last.damping > 0, last.damping / DAMPING_STEP**2, FIRST_DAMPING)
     # With no curvature to go by, the first step is about one unit long.
     blind = (last.weight == 0) & (model.system.hessian_size() == 0)
-    first = jnp.maximum(first, jnp.where(blind, largest(model.gradient) / model.curvature, eps**0.6))
+    first = jnp.maximum(
+        first, jnp.where(blind, largest(model.gradient) / model.curvature, eps**0.6)
+    )
 
     def climb(carry: tuple[Rung, Array]) -> tuple[Rung, Array]:
         rung, _ = carry

@@ -19,7 +19,10 @@ from jaxsqp.linalg.system import Convexifier
 from jaxsqp.sqp.balls import Face
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.region import Region
-from jaxsqp.tune import K
+
+BOLD_PASSES, MOST_PASSES = 7, 80
+FIRST_RIDGE, RIDGE_CUT = 0.1, 0.01
+GRADIENT_STEP = 0.01  #: short, so that a row joins the face and does not jump across it
 
 
 class Step(NamedTuple):
@@ -37,14 +40,14 @@ class _Pass(NamedTuple):
     step: Step
     centre: Array
     ridge: Array
-    bold: Array
+    leap: Array  #: whether to take the whole Newton step, as bold passes and new stages do
     count: Array
     unfinished: Array
 
 
 def least_ridge(like: Array) -> float:
     """A relative ridge that keeps dependent rows harmless and leaves the others alone."""
-    return epsilon(like) ** K.ridge
+    return epsilon(like) ** 0.8
 
 
 def compliance(model: Model, hessian: Convexifier) -> Array:
@@ -59,46 +62,54 @@ def dual_step(
     unit = compliance(model, hessian)
     if not region.norm.separable:  # a step that differed by row would change the projection
         unit = jnp.where(region.in_ball, largest(jnp.where(region.in_ball, unit, 0)), unit)
-    eps, least = epsilon(guess), least_ridge(guess)
+    eps, least, per_unit = epsilon(guess), least_ridge(guess), 1 / unit
     start = Step(jnp.zeros_like(model.x), region.project(guess).point, model.values)
 
-    def settled(step: Step, residual: Array, accuracy: float) -> Array:
+    def settled(step: Step, ascent: Array, accuracy: float) -> Array:
         """Whether a projected-gradient step would leave the multipliers where they are."""
-        moved = region.project(step.multipliers + residual / unit).point - step.multipliers
-        error = jnp.maximum(jnp.abs(moved) - 8 * eps * jnp.abs(step.multipliers), 0) * unit
-        allowed = accuracy * largest(step.direction) + eps
-        return jnp.all(error**2 <= allowed**2 * model.norms**2, axis=0)
+        moved = region.project(step.multipliers + ascent * per_unit).point - step.multipliers
+        error = (jnp.abs(moved) - 8 * eps * jnp.abs(step.multipliers)) * unit
+        return jnp.all(error <= (accuracy * largest(step.direction) + eps) * model.norms, axis=0)
 
-    def advance(state: _Pass) -> _Pass:
-        K.count("inner", 1)
-        step, ridge = state.step, state.ridge * unit
-        length = jnp.where(state.bold, K.pg / unit, 1 / ridge)
-        ascent = step.residual - ridge * (step.multipliers - state.centre)
-        face = region.project(step.multipliers + length * ascent)
-        newton = _newton(model, hessian, face, state.centre, ridge, length)
-        careful = ~state.bold & state.unfinished
-        step = only_if(careful, lambda: _search(region, step, newton, state.centre, ridge, careful), newton)
-
-        count = state.count + 1
-        solved = settled(step, step.residual, eps**K.inner_tol)
-        staged = settled(step, step.residual - ridge * (step.multipliers - state.centre), K.stage_tol)
-        restart = ~solved & (count == K.bold)
-        return _Pass(
-            step=select(restart, start, step),
-            centre=jnp.where(restart, start.multipliers, jnp.where(staged, step.multipliers, state.centre)),
-            ridge=jnp.where(restart, K.ridge0, jnp.maximum(jnp.where(staged, K.ridge_down, 1) * state.ridge, least)),
-            bold=(count <= K.bold) | staged,
-            count=count,
-            unfinished=~solved & (count < K.passes) & jnp.isfinite(largest(step.direction)),
+    def advance(last: _Pass) -> _Pass:
+        step, centre, ridge = last.step, last.centre, last.ridge * unit
+        length = jnp.where(last.leap, GRADIENT_STEP, 1 / last.ridge) * per_unit
+        target = step.multipliers + length * (step.residual - ridge * (step.multipliers - centre))
+        face = region.project(_tamed(target, step, region, last.count < BOLD_PASSES))
+        newton = _newton(model, hessian, face, centre, ridge, length)
+        careful = ~last.leap & last.unfinished
+        step = only_if(
+            careful, lambda: _search(region, step, newton, centre, ridge, careful), newton
         )
 
-    ones = jnp.ones_like(model.objective)
-    first = _Pass(start, start.multipliers, least * ones, ones > 0, 0 * ones, live)
-    last = repeat(lambda state: state.unfinished, advance, first)
-    K.log("passes", last.count)
-    step = last.step
-    face = region.project(step.multipliers + K.pg * step.residual / unit)
+        count = last.count + 1
+        solved = settled(step, step.residual, eps**0.45)
+        staged = settled(step, step.residual - ridge * (step.multipliers - centre), 1e-4)
+        restart = ~solved & (count == BOLD_PASSES)
+        lowered = jnp.maximum(jnp.where(staged, RIDGE_CUT, 1) * last.ridge, least)
+        return _Pass(
+            step=select(restart, start, step),
+            centre=select(restart, start.multipliers, select(staged, step.multipliers, centre)),
+            ridge=jnp.where(restart, FIRST_RIDGE, lowered),
+            leap=(count <= BOLD_PASSES) | staged,
+            count=count,
+            unfinished=~solved & (count < MOST_PASSES) & jnp.isfinite(largest(step.direction)),
+        )
+
+    one = jnp.ones_like(model.objective)
+    first = _Pass(start, start.multipliers, least * one, one > 0, 0 * one, live)
+    step = repeat(lambda last: last.unfinished, advance, first).step
+    face = region.project(step.multipliers + GRADIENT_STEP * per_unit * step.residual)
     return step._replace(multipliers=region.project(step.multipliers).point), face.free
+
+
+def _tamed(target: Array, step: Step, region: Region, bold: Array) -> Array:
+    """A face with too many rows has huge multipliers of both signs. Then free the rows whose sign
+    is wrong and change nothing else, rather than send the rest to the edge of the ball."""
+    size = largest(step.multipliers)
+    wrong = jnp.any(~region.equality & (step.multipliers < 0), axis=0)
+    shrunk = jnp.where(step.multipliers == 0, 0, target * ratio(region.radius / 4, size))
+    return jnp.where(bold & wrong & (size > region.radius), shrunk, target)
 
 
 def _newton(
@@ -116,7 +127,9 @@ def _newton(
     return Step(direction, face.point + change, model.values + model.system.rows_times(direction))
 
 
-def _search(region: Region, step: Step, newton: Step, centre: Array, ridge: Array, live: Array) -> Step:
+def _search(
+    region: Region, step: Step, newton: Step, centre: Array, ridge: Array, live: Array
+) -> Step:
     """Minimise the proximal subproblem's primal, which is convex and C¹, between two steps."""
     change = newton.residual - step.residual
     base = -dot(newton.multipliers - step.multipliers, change)
@@ -131,7 +144,6 @@ def _search(region: Region, step: Step, newton: Step, centre: Array, ridge: Arra
         return slope, base + dot(face.shrink * along / ridge, along)
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        K.count("ls", 1)
         length, low, high, count, _ = carry
         slope, curvature = slope_and_curvature(length)
         low, high = jnp.where(slope < 0, length, low), jnp.where(slope < 0, high, length)

@@ -34,10 +34,9 @@ class Merit(NamedTuple):
         return objective + self.region.penalty(values) + squares
 
     def judge(
-        self, objective: Array, values: Array, length: Array, trusted: Array
+        self, change: Array, values: Array, length: Array, trusted: Array
     ) -> tuple[Array, Array]:
         """Whether θ fell by enough of what its model foretold, and if not, how to cut the step."""
-        change = self(objective, values) - self.start
         foretold = jnp.minimum(length * (self.slope + length * self.bend), 0)
         falls = change <= SUFFICIENT * foretold + self.noise
         near = largest(self.model.violations(values)) <= self.ceiling

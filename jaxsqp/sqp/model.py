@@ -100,7 +100,9 @@ def build_model(
     chex.assert_equal_shape([x, at_x.gradient, units])
     chex.assert_shape([at_x.constraints, constraint_units], (rows.n_constraints, x.shape[-1]))
     hessian = jnp.where(jnp.isfinite(at_x.matrices.hessian), at_x.matrices.hessian, 0)
-    system = System(stored(at_x.matrices.with_hessian(hessian).scaled(units, constraint_units)), rows)
+    system = System(
+        stored(at_x.matrices.with_hessian(hessian).scaled(units, constraint_units)), rows
+    )
     row_units, gradient = rows.stack(constraint_units, units, units), at_x.gradient * units
     slope = largest(gradient)
 

@@ -110,12 +110,13 @@ def _adaptive_rules(
     on_credit = ~saturated & (length == 1) & (last.age < CREDIT)
     needed = jnp.maximum(model.force, largest(jnp.where(hard, 0, proposal.multipliers)))
     stale = radius + largest(jnp.where(hard, 0, proposal.region.shift)) > GENEROUS * needed
-    moves = earned | on_credit | stale
+    moves = earned | on_credit | (stale & ~saturated)
 
     # Once the objective no longer counts, a larger r helps only to prove infeasibility.
     settled = length * largest(proposal.step.direction) < 1e-2
     grows = saturated & (settled | (radius < DOMINANT * model.force))
     reach = jnp.minimum(jnp.where(grows, 10 * radius, radius), HOPELESS * model.force)
+    reach = jnp.maximum(reach, jnp.where(moves, 2 * needed, 0))  # or θ could reward violation
     return last._replace(
         radius=jnp.where(moves & ~saturated, 0, jnp.minimum(radius, reach)),
         reach=reach,

@@ -33,12 +33,14 @@ class Region(NamedTuple):
         low = jnp.where(self.equality, -jnp.inf, self._least())
         high = jnp.where(self.hard, jnp.inf, self.shift + self.radius)
         ball = self.norm.project(jnp.where(self.in_ball, multipliers - self.shift, 0), self.radius)
-        return stored(Face(
-            jnp.where(self.in_ball, self.shift + ball.point, jnp.clip(multipliers, low, high)),
-            jnp.where(self.in_ball, ball.free, (low < multipliers) & (multipliers < high)),
-            ball.normal,
-            1.0 if self.norm.separable else jnp.where(self.in_ball, ball.shrink, 1.0),
-        ))
+        return stored(
+            Face(
+                jnp.where(self.in_ball, self.shift + ball.point, jnp.clip(multipliers, low, high)),
+                jnp.where(self.in_ball, ball.free, (low < multipliers) & (multipliers < high)),
+                ball.normal,
+                1.0 if self.norm.separable else jnp.where(self.in_ball, ball.shrink, 1.0),
+            )
+        )
 
     def distance(self, multipliers: Array) -> Array:
         """The least radius at which Λ holds these multipliers."""

@@ -11,7 +11,9 @@ from jaxsqp.sqp.model import Model
 INVERSE_ITERATIONS = 30
 
 
-def negative_curvature(model: Model, hessian: Convexifier, active: Array, stationary: Array) -> Array:
+def negative_curvature(
+    model: Model, hessian: Convexifier, active: Array, stationary: Array
+) -> Array:
     """A direction along the active rows in which W curves down, or zero if none is found.
 
     H needed damping only if there may be one. The damping is then just above the most negative

@@ -30,11 +30,15 @@ def estimate_scales(instances: Instances, x: Array, at_x: Derivatives) -> Scales
     rows, objective = sizes(jnp.abs(x))
     objective = jnp.where(objective > 0, objective, largest(slope * ratio(slope, curvature)))
     effect = at_x.matrices.map(jnp.square).transpose_times(ratio(1.0, rows**2))
-    effect += ratio(slope, objective) ** 2 + ratio(curvature, objective)
+    on_objective = ratio(slope, objective) ** 2 + ratio(curvature, objective)
+    # A start near zero can make the objective look tiny, so the constraints have the last word.
+    effect += jnp.where(effect > 0, jnp.minimum(on_objective, DOUBT**2 * effect), on_objective)
     width = instances.upper - instances.lower
     reach = jnp.minimum(ratio(1.0, jnp.sqrt(effect), jnp.inf), jnp.where(width > 0, width, jnp.inf))
     reach = jnp.where((reach > 1 / ABSURD) & (reach < ABSURD), reach, 1)
-    variables = jnp.maximum(jnp.clip(1, reach / DOUBT, reach), jnp.abs(x))
+    variables = jnp.clip(1, reach / DOUBT, reach)
+    plausible = jnp.where(x == 0, jnp.inf, jnp.maximum(1, DOUBT * jnp.abs(x)))
+    variables = jnp.clip(variables, jnp.abs(x), plausible)
     rows, objective = sizes(variables)
     return Scales(variables, jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1))
 

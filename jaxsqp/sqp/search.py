@@ -10,19 +10,18 @@ from jaxsqp.sqp.dual import compliance, least_ridge
 from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import Instances, Model, scaled_rows
 from jaxsqp.sqp.subproblem import Proposal
-from jaxsqp.tune import K
 
 LONGEST = 100  #: no step changes a variable by more than this many of its units
 MOST_TRIALS = 30
+CORRECTIONS = 2  #: the second helps along strongly curved constraints
 
 
 class Trial(NamedTuple):
     """The last point that the search tried."""
 
     x: Array
-    objective: Array
-    values: Array
     length: Array  #: the paper's ρ
+    change: Array  #: in the merit
     accepted: Array
     evaluations: Array
 
@@ -69,12 +68,15 @@ def line_search(
         objective, constraints = instances.values(x)
         values = scaled_rows(instances, x, constraints, model.row_units)
         first = search.trial.evaluations == 0
-        accepted, cut = merit.judge(objective, values, length, trusted & first)
-        trial = Trial(x, objective, values, length, accepted, search.trial.evaluations + 1)
+        change = merit(objective, values) - merit.start
+        accepted, cut = merit.judge(change, values, length, trusted & first)
+        trial = Trial(x, length, change, accepted, search.trial.evaluations + 1)
         shorter = length * cut
         if correct and instances.rows.n_constraints:
-            wanted = search.searching & ~accepted & (trial.evaluations <= K.nsoc) & (length == 1)
-            extra = only_if(wanted, lambda: correction_for(values), 0 * correction)
+            wanted = (
+                search.searching & ~accepted & (trial.evaluations <= CORRECTIONS) & (length == 1)
+            )
+            extra = only_if(wanted, lambda: correction_for(values), jnp.zeros_like(correction))
             correction = correction + extra
             shorter = jnp.where(wanted & (largest(extra) > 0), length, shorter)
         worthwhile = (shorter * size > eps) & (trial.evaluations < MOST_TRIALS)
@@ -82,6 +84,6 @@ def line_search(
 
     length = jnp.minimum(1, ratio(LONGEST, size, 1))
     nothing = jnp.zeros_like(live)
-    here = Trial(model.x, model.objective, model.values, length, nothing, nothing.astype(jnp.int32))
+    here = Trial(model.x, length, 0 * length, nothing, nothing.astype(jnp.int32))
     start = _Search(here, length, jnp.zeros_like(model.x), live)
     return repeat(lambda search: search.searching, attempt, start).trial

@@ -15,7 +15,6 @@ from jaxsqp.sqp.state import Point, State
 from jaxsqp.sqp.stopping import Residuals, Symptoms
 from jaxsqp.sqp.watchdog import first_watchdog
 from jaxsqp.status import Status
-from jaxsqp.tune import K
 
 PUSH = 1e-2  #: how far a cold start is moved off its bounds, in the variable's unit
 
@@ -32,7 +31,7 @@ def start(instances: Instances, options: Options, x: Array, multipliers: Array |
     if multipliers is None:
         multipliers = _least_squares(model) / model.row_units
         # Gradients often vanish on a bound, where a start would be trapped.
-        x = jnp.where(valid & K.push, _inside(instances, x, scales.variables), x)
+        x = jnp.where(valid, _inside(instances, x, scales.variables), x)
     usable = jnp.isfinite(multipliers) & (model.equality | (multipliers > 0))
     multipliers = jnp.where(usable, multipliers, 0)
 
@@ -51,7 +50,9 @@ def start(instances: Instances, options: Options, x: Array, multipliers: Array |
         rung=Rung(zero, zero, zero),
         secant=first_secant(x, scales) if options.hessian == "bfgs" else None,
         watchdog=first_watchdog(x, multipliers) if options.watchdog else None,
-        best=Point(model.x, multipliers, model.objective, residuals, unknown, model.equality),
+        best=Point(
+            model.x, multipliers, model.objective, residuals, unknown, unknown, model.equality
+        ),
         least_error=unknown,
         symptoms=Symptoms(count, count, count, count),
         iterations=count,
@@ -63,7 +64,9 @@ def start(instances: Instances, options: Options, x: Array, multipliers: Array |
 def _inside(instances: Instances, x: Array, units: Array) -> Array:
     """x, with each variable that is on a bound moved a little way in."""
     margin = PUSH * jnp.minimum(units, instances.upper - instances.lower)
-    return jnp.where(x == instances.lower, x + margin, jnp.where(x == instances.upper, x - margin, x))
+    return jnp.where(
+        x == instances.lower, x + margin, jnp.where(x == instances.upper, x - margin, x)
+    )
 
 
 def _usable_point(instances: Instances, options: Options, x: Array) -> tuple[Array, Derivatives]:

@@ -20,6 +20,7 @@ class Point(NamedTuple):
     objective: Array
     residuals: Residuals
     infeasibility: Array
+    worth: Array
     active: Array  #: the equalities, and the rows whose multipliers are too large to ignore
 
 

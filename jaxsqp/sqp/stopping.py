@@ -12,6 +12,8 @@ from jaxsqp.sqp.model import Scales
 from jaxsqp.status import Status
 
 ROUNDING = 8  #: a residual within this many rounding units of its terms is as good as zero
+UNSEEN = 100  #: how many times more rounding is allowed for once progress has stopped
+NEAR = 1e-4  #: points with a smaller scaled violation are ranked by their objective
 FAR = 1e12  #: an x this many times its scale has left for infinity
 PATIENCE = 5  #: iterations for which a symptom must last
 
@@ -29,7 +31,8 @@ class Assessment(NamedTuple):
 
     residuals: Residuals
     error: Array  #: the worst residual, as a multiple of what is allowed
-    infeasibility: Array  #: the worst scaled violation, or zero within the tolerance
+    infeasibility: Array  #: the worst scaled violation, or `NEAR` if that is more
+    worth: Array  #: the objective, plus about what it would cost to become feasible
     binding: Array  #: the rows whose multipliers are too large to ignore
     least_violation: Array  #: infeasible, and stationary for the violation
     huge_multipliers: Array
@@ -45,32 +48,51 @@ class Assessment(NamedTuple):
         return self.optimal | self.least_violation
 
 
-def assess(model: Model, multipliers: Array, scales: Scales, first_objective: Array, options: Options) -> Assessment:
-    """Apply the stopping test. Each tolerance is the stricter of the scaled and the plain one."""
+def assess(
+    options: Options,
+    model: Model,
+    multipliers: Array,
+    scales: Scales,
+    first_objective: Array,
+    stuck: Array,
+) -> Assessment:
+    """Apply the stopping test. Each tolerance is the stricter of the scaled and the plain one.
+
+    Rounding within the user's functions is unseen, and may be more than their terms suggest. So
+    where the iteration is `stuck`, more of it is allowed, but never beyond the plain tolerance.
+    """
     eps = epsilon(model.x)
     tol, feasibility_tol = options._tolerances(model.x.dtype)
     units = model.variable_units
     row_scales = model.system.rows.stack(scales.rows, units, units)
     slope = largest(model.gradient)
     force = jnp.maximum(slope, jnp.minimum(1e-2 * scales.objective, 1))
+    unseen = jnp.where(stuck, UNSEEN / jnp.minimum(largest(units), 1), 0)
+
+    def allowed(scaled: Array, plain: Array, terms: Array) -> Array:
+        noise = ROUNDING * eps * terms
+        return jnp.minimum(jnp.maximum(scaled, unseen * noise), plain) + noise
 
     gradient = model.lagrangian_gradient(multipliers)
-    plain_force = jnp.maximum(1, largest(model.gradient / units))
-    noise = ROUNDING * eps * model.system.term_sizes(jnp.ones_like(units), multipliers)
-    stationarity = largest(gradient / (tol * jnp.minimum(force, plain_force * units) + noise))
+    terms = model.system.term_sizes(jnp.ones_like(units), multipliers)
+    plain = tol * units * jnp.maximum(1, largest(model.gradient / units))
+    stationarity = largest(gradient / allowed(tol * force, plain, terms))
 
-    violations, noise = model.violations(model.values), ROUNDING * eps * model.norms
-    allowed = feasibility_tol * jnp.minimum(row_scales, 1) / model.row_units + noise
-    feasibility = largest(violations / allowed)
-    slack = jnp.maximum(jnp.abs(model.values) - noise, 0)
-    complementarity = largest(multipliers * slack) / (tol * force)
+    violations, plain = model.violations(model.values), feasibility_tol / model.row_units
+    leeway = allowed(plain * row_scales, plain, model.norms)
+    feasibility = largest(violations / leeway)
+    slack = jnp.abs(model.values) - jnp.where(stuck, leeway, ROUNDING * eps * model.norms)
+    complementarity = largest(multipliers * jnp.maximum(slack, 0)) / (tol * force)
 
-    # Farkas: no step shorter than gap / |Bᵀλ| can satisfy the linearised rows.
-    gap = dot(multipliers, model.values)
-    blocked = largest(gradient - model.gradient) < eps**0.35 * gap
-    weighed = largest(multipliers * row_scales / model.row_units)
-    typical = jnp.maximum(slope, scales.objective)
-    fall = first_objective - model.objective
+    # Farkas: no step shorter than λᵀc / |Bᵀλ| satisfies the linearised rows. Unless its terms
+    # cancel, though, Bᵀλ may be small only because a variable's unit is.
+    leverage = jnp.abs(gradient - model.gradient)
+    leverage /= jnp.where(leverage <= 1e-2 * terms, 1, jnp.minimum(units, 1))
+    blocked = largest(leverage) < eps**0.35 * dot(multipliers, model.values)
+    weight = largest(multipliers * row_scales / model.row_units)
+    weight /= jnp.maximum(slope, scales.objective)
+
+    distance = largest(model.x / jnp.maximum(scales.variables, 1))
     height = jnp.maximum(jnp.abs(first_objective), jnp.maximum(scales.objective, 1))
     return Assessment(
         residuals=Residuals(
@@ -79,13 +101,12 @@ def assess(model: Model, multipliers: Array, scales: Scales, first_objective: Ar
             complementarity=largest(jnp.where(model.equality, 0, multipliers * model.values)),
         ),
         error=jnp.maximum(jnp.maximum(stationarity, complementarity), feasibility),
-        infeasibility=jnp.where(
-            feasibility <= 1, 0, largest(violations * model.row_units / row_scales)
-        ),
+        infeasibility=jnp.maximum(largest(violations * model.row_units / row_scales), NEAR),
+        worth=model.objective + 2 * dot(jnp.abs(multipliers), violations),
         binding=multipliers * model.norms > tol * force,
-        least_violation=(feasibility > 10) & blocked & (weighed > eps**-0.25 * typical),
-        huge_multipliers=(feasibility <= 1) & (weighed > eps**-0.33 * typical),
-        far=(largest(model.x / jnp.maximum(scales.variables, 1)) > FAR) | (fall > FAR**1.5 * height),
+        least_violation=(feasibility > 10) & blocked & (weight > eps**-0.25),
+        huge_multipliers=(feasibility <= 1) & (weight > eps**-0.33),
+        far=(distance > FAR) | (first_objective - model.objective > FAR**1.5 * height),
         nearly_feasible=largest(violations / model.norms) < eps**0.4,
     )
 

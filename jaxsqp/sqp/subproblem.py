@@ -51,6 +51,6 @@ def propose(
     step, face = dual_step(tilted, hessian, region, multipliers, live)
     borne = pull + hessian.weights * (step.residual - model.values)
     multipliers = step.multipliers + jnp.where(face, borne, 0)
-    multipliers = jnp.where(model.equality, multipliers, jnp.maximum(multipliers, 0))
+    multipliers = region.project(multipliers).point
     saturated = region.distance(step.multipliers) >= 0.999 * radius
     return Proposal(step, face, hessian, region, pull, multipliers, saturated)

@@ -25,7 +25,12 @@ class _Refinement(NamedTuple):
 
 
 def solve_tangents(
-    instances: Instances, x: Array, multipliers: Array, active: Array, scales: Scales, columns: Array
+    instances: Instances,
+    x: Array,
+    multipliers: Array,
+    active: Array,
+    scales: Scales,
+    columns: Array,
 ) -> Array:
     """Solve `[W, Aᵀ; A, 0] z = column` for each column, with one factorisation.
 
@@ -48,13 +53,19 @@ def solve_tangents(
             return jnp.maximum(largest(top) / scale, largest(bottom / model.norms))
 
         def refine(last: _Refinement) -> _Refinement:
-            step, change = solve(-last.top - system.transpose_times(weights * last.bottom), -last.bottom)
+            step, change = solve(
+                -last.top - system.transpose_times(weights * last.bottom), -last.bottom
+            )
             direction, multipliers = last.direction + step, last.multipliers + change
             top_left = top - system.hessian_times(direction) - system.transpose_times(multipliers)
             bottom_left = jnp.where(active, bottom - system.rows_times(direction), 0)
-            error = ratio(size(top_left, bottom_left), jnp.maximum(size(top, bottom), largest(direction)))
+            error = ratio(
+                size(top_left, bottom_left), jnp.maximum(size(top, bottom), largest(direction))
+            )
             improving = (error > eps**0.7) & (error < 0.9 * last.error) & (last.count < REFINEMENTS)
-            return _Refinement(direction, multipliers, top_left, bottom_left, error, improving, last.count + 1)
+            return _Refinement(
+                direction, multipliers, top_left, bottom_left, error, improving, last.count + 1
+            )
 
         zero = jnp.zeros_like(scale)
         first = _Refinement(0 * top, 0 * bottom, top, bottom, zero + jnp.inf, isolated, zero)

@@ -36,13 +36,20 @@ def first_watchdog(x: Array, multipliers: Array) -> Watchdog:
     return Watchdog(Anchor(x, multipliers, zero, multipliers, zero), zero.astype(jnp.int32))
 
 
-def watch(watchdog: Watchdog, merit: Merit, multipliers: Array, trial: Trial) -> tuple[Watchdog, Array]:
+def watch(
+    watchdog: Watchdog, merit: Merit, multipliers: Array, trial: Trial
+) -> tuple[Watchdog, Array]:
     """The watchdog after a step, and whether to go back to its anchor."""
     model, credit = merit.model, watchdog.credit
-    here = Anchor(model.x, multipliers, model.objective, model.values * model.row_units, merit.slope)
+    here = Anchor(
+        model.x, multipliers, model.objective, model.values * model.row_units, merit.slope
+    )
     anchor = select(credit <= 0, here, watchdog.anchor)
-    goal = merit(anchor.objective, anchor.values / model.row_units) + SUFFICIENT * trial.length * anchor.slope
-    repaid = trial.accepted & (merit(trial.objective, trial.values) <= goal + merit.noise)
+    goal = (
+        merit(anchor.objective, anchor.values / model.row_units)
+        + SUFFICIENT * trial.length * anchor.slope
+    )
+    repaid = trial.accepted & (merit.start + trial.change <= goal + merit.noise)
     go_back = ~repaid & (credit >= TRUST)
     credit = jnp.where(repaid & (credit >= 0), 0, jnp.where(go_back, -TRUST, credit + 1))
     return Watchdog(anchor, credit), go_back

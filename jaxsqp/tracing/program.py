@@ -49,7 +49,9 @@ def trace(functions: Functions, x: Array, shape: Shape, args: tuple[Any, ...]) -
     """Call each function once. It is done at every solve, so a changed closure is never stale."""
     _check(functions, args)
     leaves, tree = jax.tree.flatten(args)
-    is_data = [isinstance(leaf, float | complex | np.ndarray | np.generic | Array) for leaf in leaves]
+    is_data = [
+        isinstance(leaf, float | complex | np.ndarray | np.generic | Array) for leaf in leaves
+    ]
     arrays = [leaf for leaf, dynamic in zip(leaves, is_data, strict=True) if dynamic]
     shapes: list[Shape] = []
 

@@ -1,0 +1,91 @@
+"""The paper's Algorithm 1 from one iterate to the next: subproblem, line search and updates."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.lanes import largest, ratio, select
+from jaxsqp.options import Options
+from jaxsqp.sqp.convexity import Rung, after_step
+from jaxsqp.sqp.merit import merit_along
+from jaxsqp.sqp.model import Instances, Model
+from jaxsqp.sqp.penalty import HOPELESS, merit_radius, subproblem_radius, update_penalty
+from jaxsqp.sqp.search import line_search
+from jaxsqp.sqp.state import State
+from jaxsqp.sqp.stopping import Assessment
+from jaxsqp.sqp.subproblem import Proposal, propose
+from jaxsqp.sqp.watchdog import watch
+from jaxsqp.status import Status
+
+
+class Taken(NamedTuple):
+    """A step's ρ, which is zero if it was rejected, its r, and the size of its p."""
+
+    length: Array
+    radius: Array
+    shift: Array
+
+
+def move(
+    instances: Instances,
+    options: Options,
+    state: State,
+    model: Model,
+    point: Assessment,
+    rung: Rung,
+    active: Array,
+    downhill: Array,
+    live: Array,
+) -> tuple[State, Taken]:
+    """Take a step. A direction `downhill` from a saddle enters as a tilt of the subproblem, which
+    then keeps it within the constraints."""
+    penalty, escaping = state.penalty, largest(downhill) > 0
+    hessian = rung.convexifier(model, active, margin=2)
+    shift, reach = penalty.shift * model.row_units, subproblem_radius(options, penalty, model)
+    guess, tilt = state.multipliers * model.row_units, -hessian.damping * downhill / 2
+    proposal = propose(options, model, hessian, shift, reach, guess, tilt, live)
+
+    radius = merit_radius(options, penalty, model, proposal)
+    merit = merit_along(options, model, proposal, radius, escaping)
+    trusted = jnp.zeros_like(live) if state.watchdog is None else state.watchdog.trusts & ~escaping
+    trial = line_search(instances, model, proposal, merit, trusted, options.correction, live)
+
+    x = jnp.where(trial.accepted, trial.x, state.x)
+    multipliers = _next_multipliers(model, proposal, guess, penalty.saturated) / model.row_units
+    watchdog = state.watchdog
+    if watchdog is not None:
+        watchdog, go_back = watch(watchdog, merit, state.multipliers, trial)
+        x, multipliers = select(go_back, watchdog.anchor[:2], (x, multipliers))
+
+    progress = trial.accepted & (jnp.abs(trial.change) > merit.noise)
+    pressing = proposal.saturated & (reach < HOPELESS / 10 * model.force)
+    swelling = point.huge_multipliers & (largest(multipliers) > 1.1 * largest(state.multipliers))
+    moved = state._replace(
+        x=x,
+        multipliers=multipliers,
+        refuge=state.x,
+        penalty=update_penalty(
+            options, penalty, model, proposal, radius, trial.length, state.scales.objective
+        ),
+        rung=after_step(rung, model, proposal.step.direction, trial.length),
+        watchdog=watchdog,
+        least_error=jnp.where(progress, jnp.inf, state.least_error),
+        symptoms=state.symptoms._replace(
+            idle=jnp.where(progress | pressing, 0, state.symptoms.idle + 1),
+            swelling=jnp.where(swelling, state.symptoms.swelling + 1, 0),
+        ),
+        iterations=state.iterations + 1,
+        evaluations=state.evaluations + trial.evaluations,
+        status=jnp.full_like(state.status, Status.RUNNING),
+    )
+    return moved, Taken(jnp.where(trial.accepted, trial.length, 0), radius, largest(penalty.shift))
+
+
+def _next_multipliers(model: Model, proposal: Proposal, last: Array, was_saturated: Array) -> Array:
+    """On the edge of the ball multipliers tell only of its radius, and would inflate the next
+    Hessian. So they are cut to size on reaching it, and again on leaving."""
+    plausible = 3 * jnp.maximum(model.force, jnp.where(was_saturated, 0, largest(last)))
+    cut = jnp.minimum(1, ratio(plausible, largest(proposal.multipliers), 1))
+    multipliers = jnp.where(proposal.saturated != was_saturated, cut, 1) * proposal.multipliers
+    return jnp.where(jnp.isfinite(multipliers), multipliers, 0)
