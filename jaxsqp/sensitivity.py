@@ -40,18 +40,36 @@ class _TangentInputs(NamedTuple):
     columns: Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(problem: Problem, data: Data, outcome: Outcome) -> Optimum:
-    """What a solve found, as a function of the data that it was found for."""
-    return Optimum(outcome.point.x, outcome.point.multipliers, outcome.point.objective)
+    """What a solve found, as a function of the data that it was found for.
+
+    When JAX splits the body of a `scan` for reverse mode, it drops any custom rule that it can
+    see, and the next derivative is then zero in silence. It cannot see inside a linear solve. So
+    the rule is carried by the equation `v / (1 + change) = 1`, where the change is zero in value.
+    """
+    found = Optimum(outcome.point.x, outcome.point.multipliers, outcome.point.objective)
+
+    def divide(value: Array, moving: Array, fixed: Array) -> Array:
+        return value / (1 + jnp.where(jnp.isfinite(fixed), moving - fixed, 0))
+
+    carrier = lax.custom_linear_solve(
+        lambda v: jax.tree.map(divide, v, _with_rule(problem, data, found, outcome), found),
+        jax.tree.map(jnp.ones_like, found),
+        lambda _, ones: ones,
+        symmetric=True,
+    )
+    return jax.tree.map(lambda value, one: value + (one - 1), found, carrier)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_rule(problem: Problem, data: Data, found: Optimum, outcome: Outcome) -> Optimum:
+    return found
 
 
 @lenient
-def _optimum_jvp(problem: Problem, primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
-    data, outcome = primals
-    # Splitting a scan's body into known and unknown parts drops a bare custom rule, and the next
-    # derivative would be zero in silence. A checkpoint keeps the rule whole.
-    found = jax.checkpoint(functools.partial(optimum, problem))(data, outcome)
+def _rule(problem: Problem, primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
+    data, _, outcome = primals
+    found = optimum(problem, data, outcome)
     failed, active = outcome.status != Status.SUCCESS, outcome.point.active
     leaves, tree = jax.tree.flatten(data)
     nudges = tree.flatten_up_to(tangents[0])
@@ -93,7 +111,7 @@ def _optimum_jvp(problem: Problem, primals: Any, tangents: Any) -> tuple[Optimum
     return found, jax.tree.map(lambda t: t + _poison(failed, jnp.zeros_like(t) + spoilt), tangent)
 
 
-optimum.defjvp(_optimum_jvp, symbolic_zeros=True)
+_with_rule.defjvp(_rule, symbolic_zeros=True)
 
 
 def _is_perturbed(tangent: Any) -> bool:

@@ -19,6 +19,8 @@ from jaxsqp.sqp.model import Model
 
 LIGHTEST, WEIGHT_STEP = 0.1, 32  #: c is never zero: a barely definite H ruins the dual
 FIRST_DAMPING, DAMPING_STEP, MOST_DAMPING = 1e-4, 4, 1e9
+#: Once x has grown this much δ is chosen tightly, so that an unbounded problem is told quickly.
+RUNAWAY = 1e3
 
 
 class Rung(NamedTuple):
@@ -31,7 +33,8 @@ class Rung(NamedTuple):
     def convexifier(self, model: Model, active: Array, margin: float = 1) -> Convexifier:
         """In the model's units, with each active row scaled to unit length."""
         weights = jnp.where(active, margin * self.weight * model.curvature / model.norms**2, 0)
-        damping = jnp.where(self.damping > self.floor, margin, 1) * self.damping
+        spare = jnp.where(model.growth > RUNAWAY, margin**0.1, margin)
+        damping = jnp.where(self.damping > self.floor, spare, 1) * self.damping
         return Convexifier(weights, damping * model.curvature)
 
 
@@ -39,7 +42,8 @@ def convexify(model: Model, active: Array, last: Rung, live: Array) -> Rung:
     """The first rung at which H is positive definite, from just below the last one."""
     eps = epsilon(model.x)
     heaviest = jnp.where(jnp.any(active, axis=0), eps**-0.29, LIGHTEST).astype(model.x.dtype)
-    first = jnp.where(last.damping > 0, last.damping / DAMPING_STEP**2, FIRST_DAMPING)
+    factor = jnp.where(model.growth > RUNAWAY, 1.3, DAMPING_STEP).astype(model.x.dtype)
+    first = jnp.where(last.damping > 0, last.damping / factor**2, FIRST_DAMPING)
     # With no curvature to go by, the first step is about one unit long.
     blind = (last.weight == 0) & (model.system.hessian_size() == 0)
     first = jnp.maximum(
@@ -51,7 +55,7 @@ def convexify(model: Model, active: Array, last: Rung, live: Array) -> Rung:
         failed = ~model.system.is_convex(rung.convexifier(model, active))
         heavier = failed & (rung.weight < heaviest)
         weight = jnp.where(heavier, jnp.minimum(WEIGHT_STEP * rung.weight, heaviest), rung.weight)
-        damping = jnp.maximum(DAMPING_STEP * rung.damping, first)
+        damping = jnp.maximum(factor * rung.damping, first)
         damping = jnp.where(failed & ~heavier, damping, rung.damping)
         return Rung(weight, damping, rung.floor), failed & (damping < MOST_DAMPING)
 

@@ -33,7 +33,9 @@ def iterate(instances: Instances, options: Options, last: State) -> tuple[State,
     # A stationary point is an end only if nothing curves down from it.
     stationary = live & finite & point.stationary
     active = _active_rows(state, model, multipliers, point)
-    rung = state.rung._replace(floor=jnp.where(stationary, 0, state.rung.floor))
+    # Far away, all that is left to learn is whether feasible points lie there too.
+    floor = jnp.where(point.far, 1e4 * model.force / model.curvature, state.rung.floor)
+    rung = state.rung._replace(floor=jnp.where(stationary, 0, floor))
     rung = convexify(model, active, rung, (running & finite) | stationary)
     downhill = negative_curvature(model, rung.convexifier(model, active), active, stationary)
     escaping = largest(downhill) > 0

@@ -72,6 +72,7 @@ class Model(NamedTuple):
     norms: Array  #: the length of each row, and never zero
     force: Array  #: the size of the gradient, and so of a multiplier, and never zero
     curvature: Array  #: the size w of the Hessian, which measures regularisation, and never zero
+    growth: Array  #: how many times its scale x has become
     variable_units: Array
     row_units: Array
 
@@ -124,6 +125,7 @@ def build_model(
         curvature=jnp.maximum(
             system.hessian_size(), jnp.maximum(1e-3 * slope, 1e-9 * scales.objective)
         ),
+        growth=largest(x / jnp.maximum(scales.variables, 1)),
         variable_units=units,
         row_units=row_units,
     )

@@ -53,6 +53,7 @@ def move(
 
     x = jnp.where(trial.accepted, trial.x, state.x)
     multipliers = _next_multipliers(model, proposal, guess, penalty.saturated) / model.row_units
+    multipliers = jnp.where(point.far, 0, multipliers)
     watchdog = state.watchdog
     if watchdog is not None:
         watchdog, go_back = watch(watchdog, merit, state.multipliers, trial)

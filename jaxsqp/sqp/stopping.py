@@ -92,7 +92,6 @@ def assess(
     weight = largest(multipliers * row_scales / model.row_units)
     weight /= jnp.maximum(slope, scales.objective)
 
-    distance = largest(model.x / jnp.maximum(scales.variables, 1))
     height = jnp.maximum(jnp.abs(first_objective), jnp.maximum(scales.objective, 1))
     return Assessment(
         residuals=Residuals(
@@ -106,8 +105,8 @@ def assess(
         binding=multipliers * model.norms > tol * force,
         least_violation=(feasibility > 10) & blocked & (weight > eps**-0.25),
         huge_multipliers=(feasibility <= 1) & (weight > eps**-0.33),
-        far=(distance > FAR) | (first_objective - model.objective > FAR**1.5 * height),
-        nearly_feasible=largest(violations / model.norms) < eps**0.4,
+        far=(model.growth > FAR) | (first_objective - model.objective > FAR**1.5 * height),
+        nearly_feasible=largest(violations / model.norms) < eps**0.33,
     )
 
 

@@ -1,0 +1,66 @@
+"""Batches over several devices and processes, each started afresh so that JAX can be set up."""
+
+import socket
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import pytest
+
+import jaxsqp
+
+PRELUDE = """
+import sys, jax, jax.numpy as jnp, numpy as np, jaxsqp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
+jax.config.update("jax_disable_most_optimizations", True)
+
+def root(scale, value):
+    return jaxsqp.minimize(lambda x: -x, 1.0, ineq=lambda x: x**2 - scale * value).x
+
+def check_total_and_gradient(values):
+    spread = jaxsqp.sharded_vmap(root, (None, 0))
+    found = jax.jit(jax.value_and_grad(lambda scale: spread(scale, values).sum()))(1.0)
+    total = np.sqrt(values).sum()
+    np.testing.assert_allclose([np.asarray(a) for a in found], [total, total / 2], rtol=1e-4)
+"""
+DEVICES = """
+jax.config.update("jax_num_cpu_devices", 2)
+check_total_and_gradient(np.linspace(1, 9, 301, dtype=np.float32))
+values = np.linspace(1, 9, 300, dtype=np.float32)
+mesh, batched = Mesh(np.array(jax.devices()), ("i",)), jax.vmap(lambda value: root(1.0, value))
+sharded = jax.device_put(values, NamedSharding(mesh, P("i")))
+for run in batched, jax.shard_map(batched, mesh=mesh, in_specs=P("i"), out_specs=P("i")):
+    np.testing.assert_allclose(jax.jit(run)(sharded), np.sqrt(values), rtol=1e-4)
+"""
+PROCESS = """
+jax.config.update("jax_cpu_collectives_implementation", "gloo")
+address = sys.argv[1]
+jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+assert jax.device_count() == 2 * jax.local_device_count()
+check_total_and_gradient(np.linspace(1, 9, 7, dtype=np.float32))
+"""
+
+
+def test_two_devices():
+    subprocess.run([sys.executable, "-c", PRELUDE + DEVICES], check=True, timeout=400)
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, "-c", PRELUDE + PROCESS, address]
+    processes = [subprocess.Popen([*command, str(rank)]) for rank in range(2)]
+    try:
+        assert [process.wait(timeout=400) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_bad_axes_are_named():
+    with pytest.raises(ValueError, match="in_axes must be 0 or None"):
+        jaxsqp.sharded_vmap(jnp.sin, 1)(jnp.ones((2, 2)))
+    with pytest.raises(ValueError, match="one first axis"):
+        jaxsqp.sharded_vmap(jnp.add)(jnp.ones(2), jnp.ones(3))
