@@ -6,6 +6,7 @@ a vector `(n, lanes)`. XLA then vectorises across instances, and each loop tests
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -30,7 +31,7 @@ def lenient(function: Callable[P, T]) -> Callable[P, T]:
 
 def flat(array: Array) -> Array:
     """Each lane's entries as a vector."""
-    return array.reshape(-1, array.shape[-1])
+    return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 
 def total(array: Array, axis: int = 0) -> Array:
@@ -72,18 +73,23 @@ def select(mask: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(mask, a, b), chosen, other)
 
 
+def _where_needed(mask: Array, new: T, old: T) -> T:
+    """`select`, in a place that is reached only if some lane needs it."""
+    return new if mask.size == 1 else select(mask, new, old)
+
+
 def repeat(needs: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """Apply `body` in the lanes that need it until none does. The others keep their state."""
     return lax.while_loop(
         lambda state: jnp.any(needs(state)),
-        lambda state: select(needs(state), body(state), state),
+        lambda state: _where_needed(needs(state), body(state), state),
         state,
     )
 
 
-def only_if(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
+def only_if(mask: Array, compute: Callable[[], T], other: T) -> T:
     """`compute()` in the lanes of `mask`, at no cost when there are none."""
-    return lax.cond(jnp.any(mask), lambda: select(mask, compute(), otherwise), lambda: otherwise)
+    return lax.cond(jnp.any(mask), lambda: _where_needed(mask, compute(), other), lambda: other)
 
 
 def until_stable(

@@ -80,7 +80,8 @@ class Dense(NamedTuple):
         return matrix, _noise(matrix)
 
     def is_convex(self, augmentation: Augmentation) -> Array:
-        return cholesky(*self._augmented(augmentation)).sound
+        matrix, noise = self._augmented(augmentation)
+        return cholesky(matrix, (1 + len(matrix) / 4) * noise).sound
 
     def factorise(self, augmentation: Augmentation, face: Array, ridge: Array) -> DenseFactors:
         primal = cholesky(*self._augmented(augmentation))

@@ -51,6 +51,7 @@ def move(
     trusted = jnp.zeros_like(live) if state.watchdog is None else state.watchdog.trusts & ~escaping
     trial = line_search(instances, model, proposal, merit, trusted, options.correction, live)
 
+    length = jnp.where(trial.accepted & proposal.sound, trial.length, 0)
     x = jnp.where(trial.accepted, trial.x, state.x)
     multipliers = _next_multipliers(model, proposal, guess, penalty.saturated) / model.row_units
     multipliers = jnp.where(point.far, 0, multipliers)
@@ -67,9 +68,9 @@ def move(
         multipliers=multipliers,
         refuge=state.x,
         penalty=update_penalty(
-            options, penalty, model, proposal, radius, trial.length, state.scales.objective
+            options, penalty, model, proposal, radius, length, state.scales.objective
         ),
-        rung=after_step(rung, model, proposal.step.direction, trial.length),
+        rung=after_step(rung, model, proposal.step.direction, length),
         watchdog=watchdog,
         least_error=jnp.where(progress, jnp.inf, state.least_error),
         symptoms=state.symptoms._replace(
@@ -80,7 +81,7 @@ def move(
         evaluations=state.evaluations + trial.evaluations,
         status=jnp.full_like(state.status, Status.RUNNING),
     )
-    return moved, Taken(jnp.where(trial.accepted, trial.length, 0), radius, largest(penalty.shift))
+    return moved, Taken(length, radius, largest(penalty.shift))
 
 
 def _next_multipliers(model: Model, proposal: Proposal, last: Array, was_saturated: Array) -> Array:
@@ -88,5 +89,4 @@ def _next_multipliers(model: Model, proposal: Proposal, last: Array, was_saturat
     Hessian. So they are cut to size on reaching it, and again on leaving."""
     plausible = 3 * jnp.maximum(model.force, jnp.where(was_saturated, 0, largest(last)))
     cut = jnp.minimum(1, ratio(plausible, largest(proposal.multipliers), 1))
-    multipliers = jnp.where(proposal.saturated != was_saturated, cut, 1) * proposal.multipliers
-    return jnp.where(jnp.isfinite(multipliers), multipliers, 0)
+    return jnp.where(proposal.saturated != was_saturated, cut, 1) * proposal.multipliers

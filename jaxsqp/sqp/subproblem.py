@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.lanes import epsilon
+from jaxsqp.lanes import all_finite, epsilon, select
 from jaxsqp.linalg.system import Convexifier
 from jaxsqp.options import Options
 from jaxsqp.sqp.balls import NORMS
@@ -24,6 +24,7 @@ class Proposal(NamedTuple):
     pull: Array  #: see `propose`
     multipliers: Array  #: those of the subproblem with W in place of H
     saturated: Array  #: whether the multipliers reached the radius, so that a row was relaxed
+    sound: Array  #: whether there is a step at all
 
 
 def propose(
@@ -49,8 +50,11 @@ def propose(
         pull = jnp.zeros_like(pull)
     tilted = model._replace(gradient=model.lagrangian_gradient(pull) + tilt)
     step, face = dual_step(tilted, hessian, region, multipliers, live)
+    # Rounding can defeat the factorisation of a barely definite H. Then there is no step.
+    sound = all_finite(step.residual) & all_finite(step.direction) & all_finite(step.multipliers)
+    step = select(sound, step, Step(jnp.zeros_like(model.x), shift, model.values))
     borne = pull + hessian.weights * (step.residual - model.values)
     multipliers = step.multipliers + jnp.where(face, borne, 0)
     multipliers = region.project(multipliers).point
     saturated = region.distance(step.multipliers) >= 0.999 * radius
-    return Proposal(step, face, hessian, region, pull, multipliers, saturated)
+    return Proposal(step, face, hessian, region, pull, multipliers, saturated, sound)
