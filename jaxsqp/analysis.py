@@ -131,7 +131,8 @@ def _patterns(
 
 
 def _given(name: str, entries: Any, shape: tuple[int, int]) -> structure.Pattern:
+    rows, columns = entries
     try:
-        return structure.Pattern.from_entries(*entries, shape=shape)
+        return structure.Pattern.from_entries(rows, columns, shape)
     except ValueError as error:
         raise ValueError(f"Sparsity.{name} has an index outside its shape, {shape}.") from error

@@ -38,9 +38,9 @@ def note(
     return history.at[:, row, jnp.arange(live.size)].set(entries, mode="drop")
 
 
-def _print_rows(live: Array, iteration: Array, status: Array, record: Array) -> None:
+def _print_rows(*arrays: Array) -> None:
     """A line for each instance that is running; in a batch, lanes are numbered on the right."""
-    live, iteration, status, record = map(np.asarray, (live, iteration, status, record))
+    live, iteration, status, record = map(np.asarray, arrays)
     lines = [_HEADER] if (iteration[live] == 0).any() else []
     for lane in np.flatnonzero(live):
         objective, *others = record[:, lane]

@@ -18,8 +18,8 @@ from jaxsqp.batching.mapping import Batch, as_instances, for_one_instance
 from jaxsqp.lanes import lenient
 from jaxsqp.problem import Chunk, Data, Problem
 from jaxsqp.solve import Outcome
-from jaxsqp.sqp.tangent import solve_tangents
 from jaxsqp.sqp.model import Scales
+from jaxsqp.sqp.tangent import solve_tangents
 from jaxsqp.status import Status
 
 
@@ -71,6 +71,7 @@ def _rule(problem: Problem, primals: Any, tangents: Any) -> tuple[Optimum, Optim
     data, _, outcome = primals
     found = optimum(problem, data, outcome)
     failed, active = outcome.status != Status.SUCCESS, outcome.point.active
+    tree: Any
     leaves, tree = jax.tree.flatten(data)
     nudges = tree.flatten_up_to(tangents[0])
     moving = [i for i, nudge in enumerate(nudges) if _is_perturbed(nudge)]

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 def sharded_vmap(
     function: Callable[..., Any],
-    in_axes: int | None | tuple[int | None, ...] = 0,
+    in_axes: int | tuple[int | None, ...] | None = 0,
     *,
     devices: Sequence[Any] | None = None,
 ) -> Callable[..., Any]:

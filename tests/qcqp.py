@@ -87,7 +87,7 @@ solve_batch = jax.jit(jax.vmap(minimize))
 
 
 def around_kkt_point(rng, degenerate=False):
-    """A random problem, and its only minimiser: the Lagrangian is strictly convex at a KKT point."""
+    """A random problem and its only minimiser, a KKT point of a strictly convex Lagrangian."""
     x = rng.normal(size=N)
 
     def through(q, gap=0.0):

@@ -120,6 +120,7 @@ def run_chunked(loop: Loop, batch: Batch, lanes: int) -> PyTree:
 
 def _packing(template: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array], PyTree]]:
     """A state as one matrix with a row for each lane, so that moving it is one operation."""
+    tree: Any
     leaves, tree = jax.tree.flatten(template)
     dtype, lanes = jnp.result_type(*leaves), leaves[0].shape[-1]
     ends = np.cumsum([leaf.size // lanes for leaf in leaves])[:-1]

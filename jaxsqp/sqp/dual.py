@@ -41,7 +41,7 @@ class _Pass(NamedTuple):
     centre: Array
     ridge: Array
     leap: Array  #: whether to take the whole Newton step, as bold passes and new stages do
-    count: Array
+    passes: Array
     unfinished: Array
 
 
@@ -75,14 +75,14 @@ def dual_step(
         step, centre, ridge = last.step, last.centre, last.ridge * unit
         length = jnp.where(last.leap, GRADIENT_STEP, 1 / last.ridge) * per_unit
         target = step.multipliers + length * (step.residual - ridge * (step.multipliers - centre))
-        face = region.project(_tamed(target, step, region, last.count < BOLD_PASSES))
+        face = region.project(_tamed(target, step, region, last.passes < BOLD_PASSES))
         newton = _newton(model, hessian, face, centre, ridge, length)
         careful = ~last.leap & last.unfinished
         step = only_if(
             careful, lambda: _search(region, step, newton, centre, ridge, careful), newton
         )
 
-        count = last.count + 1
+        count = last.passes + 1
         solved = settled(step, step.residual, eps**0.45)
         staged = settled(step, step.residual - ridge * (step.multipliers - centre), 1e-4)
         restart = ~solved & (count == BOLD_PASSES)
@@ -92,7 +92,7 @@ def dual_step(
             centre=select(restart, start.multipliers, select(staged, step.multipliers, centre)),
             ridge=jnp.where(restart, FIRST_RIDGE, lowered),
             leap=(count <= BOLD_PASSES) | staged,
-            count=count,
+            passes=count,
             unfinished=~solved & (count < MOST_PASSES) & jnp.isfinite(largest(step.direction)),
         )
 
@@ -144,6 +144,7 @@ def _search(
         return slope, base + dot(face.shrink * along / ridge, along)
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Newton's method on the slope, kept within a bracket."""
         length, low, high, count, _ = carry
         slope, curvature = slope_and_curvature(length)
         low, high = jnp.where(slope < 0, length, low), jnp.where(slope < 0, high, length)
@@ -154,5 +155,5 @@ def _search(
         return root, low, high, count + 1, ~close & (count < 30)
 
     one = jnp.ones_like(base)
-    length = repeat(lambda carry: carry[-1], refine, (one, 0 * one, one, 0 * one, live))[0]
-    return step.towards(newton, length)
+    first: tuple[Array, ...] = (one, 0 * one, one, 0 * one, live)
+    return step.towards(newton, repeat(lambda carry: carry[-1], refine, first)[0])

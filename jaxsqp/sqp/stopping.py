@@ -7,8 +7,7 @@ from jax import Array
 
 from jaxsqp.lanes import dot, epsilon, largest
 from jaxsqp.options import Options
-from jaxsqp.sqp.model import Model
-from jaxsqp.sqp.model import Scales
+from jaxsqp.sqp.model import Model, Scales
 from jaxsqp.status import Status
 
 ROUNDING = 8  #: a residual within this many rounding units of its terms is as good as zero

@@ -8,8 +8,7 @@ from jax import Array, lax
 from jaxsqp.lanes import all_finite, epsilon, flat, largest, ratio, repeat
 from jaxsqp.linalg.system import Convexifier
 from jaxsqp.sqp.dual import least_ridge
-from jaxsqp.sqp.model import Instances, Model, build_model
-from jaxsqp.sqp.model import Scales
+from jaxsqp.sqp.model import Instances, Model, Scales, build_model
 
 REFINEMENTS = 30
 
@@ -21,7 +20,7 @@ class _Refinement(NamedTuple):
     bottom: Array  #: and of the rows'
     error: Array
     improving: Array
-    count: Array
+    passes: Array
 
 
 def solve_tangents(
@@ -62,9 +61,11 @@ def solve_tangents(
             error = ratio(
                 size(top_left, bottom_left), jnp.maximum(size(top, bottom), largest(direction))
             )
-            improving = (error > eps**0.7) & (error < 0.9 * last.error) & (last.count < REFINEMENTS)
+            improving = (
+                (error > eps**0.7) & (error < 0.9 * last.error) & (last.passes < REFINEMENTS)
+            )
             return _Refinement(
-                direction, multipliers, top_left, bottom_left, error, improving, last.count + 1
+                direction, multipliers, top_left, bottom_left, error, improving, last.passes + 1
             )
 
         zero = jnp.zeros_like(scale)

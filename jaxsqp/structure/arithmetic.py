@@ -103,7 +103,7 @@ def _convolve(algebra: Algebra, equation: JaxprEqn, signal: Labels, kernel: Labe
     space = tuple(range(2, signal.ndim))
     signal = padded(signal.transpose(signal_axes), params["padding"], params["lhs_dilation"])
     kernel = padded(kernel.transpose(kernel_axes), [(0, 0)] * len(space), params["rhs_dilation"])
-    windows = np.lib.stride_tricks.sliding_window_view(signal, kernel.shape[2:], space)  # type: ignore[call-overload]
+    windows = np.lib.stride_tricks.sliding_window_view(signal, kernel.shape[2:], space)
     windows = windows[(slice(None), slice(None), *(np.s_[::s] for s in params["window_strides"]))]
     windows = np.moveaxis(windows, 1, len(space) + 1)
     windows = windows.reshape(*windows.shape[: len(space) + 1], -1)

@@ -48,6 +48,7 @@ class Traced(NamedTuple):
 def trace(functions: Functions, x: Array, shape: Shape, args: tuple[Any, ...]) -> Traced:
     """Call each function once. It is done at every solve, so a changed closure is never stale."""
     _check(functions, args)
+    tree: Any
     leaves, tree = jax.tree.flatten(args)
     is_data = [
         isinstance(leaf, float | complex | np.ndarray | np.generic | Array) for leaf in leaves
@@ -62,8 +63,8 @@ def trace(functions: Functions, x: Array, shape: Shape, args: tuple[Any, ...]) -
         objective = _real("fun", functions.fun(*inputs))
         if not jax.tree_util.all_leaves([objective]) or np.shape(objective) != ():
             raise TypeError(
-                f"fun must return a scalar, but returned {jax.tree.map(np.shape, objective)}-shaped "
-                "values. Reduce them to one number, for instance with jnp.sum."
+                f"fun must return a scalar, not the shape {jax.tree.map(np.shape, objective)}. "
+                "Reduce it to one number, for instance with jnp.sum."
             )
         given = {"eq": functions.eq, "ineq": functions.ineq}
         rows = [None if g is None else _real(name, g(*inputs)) for name, g in given.items()]

@@ -128,6 +128,7 @@ def _broadcast(side: PyTree, skeleton: PyTree) -> list[Any]:
         return [_stacked(side) if isinstance(side, tuple | list) else side]
     if jax.tree_util.all_leaves([side]):
         return [side] * len(jax.tree.leaves(skeleton))
+    node: Any
     branches, node = jax.tree.flatten(skeleton, is_leaf=lambda child: child is not skeleton)
     pairs = zip(node.flatten_up_to(side), branches, strict=True)
     return [entry for pair in pairs for entry in _broadcast(*pair)]

@@ -1,0 +1,19 @@
+site_name: jaxsqp
+nav:
+  - index.md
+  - statuses.md
+  - derivatives.md
+  - batches.md
+  - large.md
+  - migrating.md
+  - method.md
+  - performance.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
