@@ -29,9 +29,10 @@ def sharded_vmap(
 
     Example:
         >>> import jax.numpy as jnp, jaxsqp
-        >>> root = lambda a: jaxsqp.minimize(lambda x: x, 1.0, ineq=lambda x: x**2 - a).x
-        >>> print(jaxsqp.sharded_vmap(root)(jnp.array([1.0, 4.0, 9.0])).round(3))
-        [-1. -2. -3.]
+        >>> root = lambda a: jaxsqp.minimize(lambda x: x, -1.0, ineq=lambda x: x**2 - a).x
+        >>> roots = jaxsqp.sharded_vmap(root)(jnp.array([1.0, 4.0, 9.0]))
+        >>> print(*(f"{x:.3f}" for x in roots))
+        -1.000 -2.000 -3.000
     """
 
     @jax.jit

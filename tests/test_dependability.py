@@ -196,3 +196,13 @@ def test_float32_start_close_to_the_solution_does_not_stall():
         solution = jaxsqp.minimize(fun, jnp.zeros(2), (jnp.array([offset, -offset / 3]),))
         assert solution.success
         np.testing.assert_allclose(solution.x, 1e-4, atol=3e-6)
+
+
+def test_float32_does_not_drift_along_a_flat_direction():
+    # The least of max_i (50 x_i - sum x) is zero, wherever all the x_i are equal.
+    solution = jaxsqp.minimize(
+        lambda z: z[-1],
+        jnp.append(jnp.linspace(-20, 20, 50), 0),
+        ineq=lambda z: 50 * z[:-1] - jnp.sum(z[:-1]) - z[-1],
+    )
+    assert solution.success and solution.residuals.violation < 1e-3 and abs(solution.fun) < 1e-3

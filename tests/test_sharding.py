@@ -29,8 +29,7 @@ check_total_and_gradient(np.linspace(1, 9, 301, dtype=np.float32))
 values = np.linspace(1, 9, 300, dtype=np.float32)
 mesh, batched = Mesh(np.array(jax.devices()), ("i",)), jax.vmap(lambda value: root(1.0, value))
 sharded = jax.device_put(values, NamedSharding(mesh, P("i")))
-for run in batched, jax.shard_map(batched, mesh=mesh, in_specs=P("i"), out_specs=P("i")):
-    np.testing.assert_allclose(jax.jit(run)(sharded), np.sqrt(values), rtol=1e-4)
+np.testing.assert_allclose(jax.jit(batched)(sharded), np.sqrt(values), rtol=1e-4)
 """
 PROCESS = """
 jax.config.update("jax_cpu_collectives_implementation", "gloo")

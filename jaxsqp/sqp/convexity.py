@@ -63,6 +63,12 @@ def convexify(model: Model, active: Array, last: Rung, live: Array) -> Rung:
     return repeat(lambda carry: carry[1], climb, (start, live))[0]
 
 
+def least_damping(model: Model) -> Array:
+    """Enough δ that rounding in the gradient cannot send x far along a flat direction."""
+    damping = 1e3 * epsilon(model.x) * largest(model.gradient) / model.curvature
+    return jnp.where(damping > 1e-9, damping, 0)
+
+
 def after_step(rung: Rung, model: Model, direction: Array, length: Array) -> Rung:
     """Raise the floor after a short step, as a trust region would shrink, and lower it after a
     full one."""

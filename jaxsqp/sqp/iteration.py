@@ -6,7 +6,7 @@ from jax import Array
 from jaxsqp.lanes import largest, select
 from jaxsqp.options import Options
 from jaxsqp.sqp.bfgs import Secant, updated_hessian
-from jaxsqp.sqp.convexity import convexify
+from jaxsqp.sqp.convexity import convexify, least_damping
 from jaxsqp.sqp.model import Derivatives, Instances, Model, build_model
 from jaxsqp.sqp.move import move
 from jaxsqp.sqp.saddle import negative_curvature
@@ -33,8 +33,9 @@ def iterate(instances: Instances, options: Options, last: State) -> tuple[State,
     # A stationary point is an end only if nothing curves down from it.
     stationary = live & finite & point.stationary
     active = _active_rows(state, model, multipliers, point)
+    floor = jnp.maximum(state.rung.floor, least_damping(model))
     # Far away, all that is left to learn is whether feasible points lie there too.
-    floor = jnp.where(point.far, 1e4 * model.force / model.curvature, state.rung.floor)
+    floor = jnp.where(point.far, 1e4 * model.force / model.curvature, floor)
     rung = state.rung._replace(floor=jnp.where(stationary, 0, floor))
     rung = convexify(model, active, rung, (running & finite) | stationary)
     downhill = negative_curvature(model, rung.convexifier(model, active), active, stationary)

@@ -61,9 +61,8 @@ def solve_tangents(
             error = ratio(
                 size(top_left, bottom_left), jnp.maximum(size(top, bottom), largest(direction))
             )
-            improving = (
-                (error > eps**0.7) & (error < 0.9 * last.error) & (last.passes < REFINEMENTS)
-            )
+            improving = (error > eps**0.7) & (error < 0.9 * last.error)
+            improving &= last.passes < REFINEMENTS
             return _Refinement(
                 direction, multipliers, top_left, bottom_left, error, improving, last.passes + 1
             )
