@@ -27,3 +27,14 @@ def test_method_finds_the_published_solution(name, x64):
     eq, ineq, lower, upper = solution.multipliers
     np.testing.assert_allclose([eq[0], ineq, lower[0]], [0.161469, 0.552294, 1.087871], atol=1e-5)
     np.testing.assert_array_equal(upper, 0)
+
+
+def test_a_swollen_bfgs_matrix_excuses_no_error(x64):
+    # Vanishing gradients make the multipliers, and with them the approximation, huge.
+    solution = jaxsqp.minimize(
+        lambda x: (x[1] - 1) ** 2,
+        jnp.array([1.0, 0.0]),
+        eq=lambda x: jnp.array([x[0] ** 2, x[0] ** 3]),
+        options=Options(hessian="bfgs"),
+    )
+    assert bool(solution.success) == bool(abs(solution.x[1] - 1) < 1e-5)

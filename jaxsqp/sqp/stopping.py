@@ -73,7 +73,10 @@ def assess(
         return jnp.minimum(jnp.maximum(scaled, unseen * noise), plain) + noise
 
     gradient = model.lagrangian_gradient(multipliers)
-    terms = model.system.term_sizes(jnp.ones_like(units), multipliers)
+    if options.hessian == "exact":
+        terms = model.system.term_sizes(jnp.ones_like(units), multipliers)
+    else:  # BFGS's matrix may be far too large, and must not excuse an error
+        terms = model.system.term_sizes(jnp.zeros_like(units), multipliers) + scales.objective
     plain = tol * units * jnp.maximum(1, largest(model.gradient / units))
     stationarity = largest(gradient / allowed(tol * force, plain, terms))
 

@@ -126,7 +126,10 @@ def test_multipliers_agree_with_trust_constr(name):
         options = {"gtol": 1e-9, "initial_barrier_parameter": 1e-6}
         return optimize.minimize(**problem, method="trust-constr", options=options)
 
-    result, expected = ours(**PROBLEMS[name]), reference(PROBLEMS[name], trust_constr)
+    # Some problems have several minima, so trust-constr starts at the one that SLSQP finds.
+    problem = PROBLEMS[name]
+    result = ours(**problem)
+    expected = reference(problem | {"x0": reference(problem).x}, trust_constr)
     assert_allclose(result.x, expected.x, atol=1e-4)
     for found, wanted in zip(result.v, expected.v, strict=True):
         assert_allclose(found, wanted, atol=1e-3)
