@@ -15,6 +15,13 @@ import jaxsqp
 inf = np.inf
 
 
+# SciPy's remarks on the forms that its own SLSQP finds awkward.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Equality and inequality constraints are specified in the same",
+    "ignore:At least one constraint is unbounded above and below",
+)
+
+
 def ours(fun, x0, **problem):
     return optimize.minimize(fun, x0, method=jaxsqp.scipy_method, **problem)
 
@@ -106,8 +113,6 @@ def reference(problem, solver=slsqp):
     return solver(**problem | {"x0": np.array(problem["x0"], float)})
 
 
-@pytest.mark.filterwarnings("ignore:Equality and inequality constraints are specified in the same")
-@pytest.mark.filterwarnings("ignore:At least one constraint is unbounded above and below")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_agrees_with_slsqp(name):
     result, expected = ours(**PROBLEMS[name]), reference(PROBLEMS[name])
