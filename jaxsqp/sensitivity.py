@@ -49,16 +49,17 @@ def optimum(problem: Problem, data: Data, outcome: Outcome) -> Optimum:
     """
     found = Optimum(outcome.point.x, outcome.point.multipliers, outcome.point.objective)
 
-    def divide(value: Array, moving: Array, fixed: Array) -> Array:
-        return value / (1 + jnp.where(jnp.isfinite(fixed), moving - fixed, 0))
+    def joined(parts: Optimum) -> Array:  # JAX's rule for a linear solve fails on an empty leaf
+        return jnp.concatenate([parts.x, parts.multipliers, parts.objective[None]])
 
-    carrier = lax.custom_linear_solve(
-        lambda v: jax.tree.map(divide, v, _with_rule(problem, data, found, outcome), found),
-        jax.tree.map(jnp.ones_like, found),
-        lambda _, ones: ones,
-        symmetric=True,
-    )
-    return jax.tree.map(lambda value, one: value + (one - 1), found, carrier)
+    def divide(vector: Array) -> Array:
+        moving = joined(_with_rule(problem, data, found, outcome))
+        return vector / (1 + jnp.where(jnp.isfinite(fixed), moving - fixed, 0))
+
+    fixed = joined(found)
+    one = lax.custom_linear_solve(divide, jnp.ones_like(fixed), lambda _, v: v, symmetric=True)
+    carried, n = fixed + (one - 1), found.x.size
+    return Optimum(carried[:n], carried[n:-1], carried[-1])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
