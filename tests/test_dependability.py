@@ -211,6 +211,15 @@ def test_float32_start_close_to_the_solution_does_not_stall():
         np.testing.assert_allclose(solution.x, 1e-4, atol=3e-6)
 
 
+def test_rounding_excuses_no_gradient_that_another_step_would_remove(x64):
+    def fun(x):  # so steep that the allowance for rounding is far above the tolerance
+        return 1e9 * jnp.sum(jnp.expm1(30 * (x - 1)) - 30 * (x - 1)) / 30**2
+
+    found = jax.vmap(lambda x0: jaxsqp.minimize(fun, x0))(jnp.linspace(1.01, 1.2, 32)[:, None])
+    assert found.success.all()
+    np.testing.assert_array_equal(found.x, 1)
+
+
 def test_float32_does_not_drift_along_a_flat_direction():
     # The least of max_i (50 x_i - sum x) is zero, wherever all the x_i are equal.
     solution = jaxsqp.minimize(

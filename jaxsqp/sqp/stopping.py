@@ -83,7 +83,7 @@ class Symptoms(NamedTuple):
     rough: Array  #: the step was as short as at a kink; any other takes one off
     far: Array  #: x was far away
     undefined: Array  #: the derivatives were not finite
-    stride: Array  #: the length of the last direction, which estimates the error in x
+    stride: Array  #: the longer of the last two directions, which bounds the error in x
     probes: Array  #: x was stationary, but might have been a saddle
     untested: Array  #: whether x or λ has just moved so far that the last inertia says nothing
 
@@ -120,7 +120,8 @@ def assess(
     terms += model.system.term_sizes(multipliers)
     plain = tol * units * jnp.maximum(1, largest(model.gradient / units))
     resolved = largest(gradient / allowed(tol * gradient_scale, plain, terms))
-    # Rounding excuses more than the plain tolerance only if it leaves x itself accurate.
+    # Rounding excuses more than the plain tolerance only if it leaves x itself accurate, and
+    # a further step has had its chance to remove the error.
     excess = jnp.where(symptoms.stride > eps**0.5, largest(gradient / (2 * plain)), 0)
     stationarity = jnp.maximum(resolved, excess)
 

@@ -162,6 +162,7 @@ def _symptoms(
     rough = state.regularisation.floor > KINK * jnp.maximum(model.curvature, model.gradient_scale)
     rough |= largest(moved) < max(epsilon(moved) ** 0.5, KINK_STEP)
     grew = largest(multipliers) > GROWTH * largest(state.multipliers)
+    stride = jnp.maximum(largest(step.direction), largest(state.direction))
     untested = saddle.has_leapt(model, moved, state.multipliers, multipliers)
     if state.slow is not None:  # the Gauss-Newton Hessian shows no saddle
         untested |= probing & ~state.slow
@@ -170,7 +171,7 @@ def _symptoms(
         idle=jnp.where(progress, 0, last.idle + ~probing),
         growing=jnp.where(point.huge_multipliers & grew, last.growing + 1, 0),
         rough=jnp.where(rough & ~probing, last.rough + 1, jnp.maximum(last.rough - 1, 0)),
-        stride=jnp.where(probing & ~accepted, last.stride, largest(step.direction)),
+        stride=jnp.where(probing & ~accepted, last.stride, stride),
         probes=jnp.where(probing & ~accepted, last.probes + 1, 0),
         untested=untested,
     )
