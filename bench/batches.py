@@ -125,8 +125,11 @@ def soft(name: str, data: np.ndarray, cli: argparse.Namespace) -> Iterator[Row]:
 def float32(name: str, data: np.ndarray, cli: argparse.Namespace) -> Iterator[Row]:
     """The successes in float32, and how many of them hold up when checked in float64."""
     family, data = FAMILIES[name], data.astype(np.float32)
-    with jax.enable_x64(False):
-        found = jax.device_get(jax.jit(jax.vmap(functools.partial(solvers.minimize, family)))(data))
+    (row,) = workers.isolated(_in_float32, (name, data))
+    if "error" in row:
+        yield {"family": name} | row
+        return
+    found = row["found"]
     claimed = np.flatnonzero(found.success)
     multipliers = np.hstack(jax.tree.leaves((found.multipliers.eq, found.multipliers.ineq)))
     posed = problems.instances(family, data[claimed].astype(float))
@@ -141,6 +144,14 @@ def float32(name: str, data: np.ndarray, cli: argparse.Namespace) -> Iterator[Ro
         "hold up": f"{sound:,} of {claimed.size:,}",
         "statuses": _census(found.status),
     }
+
+
+def _in_float32(task: tuple[str, np.ndarray]) -> Iterator[Row]:
+    """It needs its own process: JAX remembers the precision in which it met a NumPy constant."""
+    name, data = task
+    jax.config.update("jax_enable_x64", False)
+    solve = jax.jit(jax.vmap(functools.partial(solvers.minimize, FAMILIES[name])))
+    yield {"found": jax.device_get(solve(data))}
 
 
 def latency(name: str, data: np.ndarray, cli: argparse.Namespace) -> Iterator[Row]:

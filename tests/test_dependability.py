@@ -220,6 +220,12 @@ def test_rounding_excuses_no_gradient_that_another_step_would_remove(x64):
     np.testing.assert_array_equal(found.x, 1)
 
 
+def test_a_fall_too_small_to_count_is_not_searched_for(x64):
+    walls = [row(a=[sign, 0, 0], b=-0.01) for sign in (1.0, -1.0)]
+    solution = solve(qcqp(row([-2e-6, 2.0, 2.0]), ineq=walls, x0=0.0))  # at most 1e-10 is to gain
+    assert solution.success and solution.evaluations < 20
+
+
 def test_float32_does_not_drift_along_a_flat_direction():
     # The least of max_i (50 x_i - sum x) is zero, wherever all the x_i are equal.
     solution = jaxsqp.minimize(
