@@ -23,6 +23,8 @@ nav:
   - comparison.md
   - architecture.md
   - api.md
+extra:
+  run_notebooks: !ENV [RUN_NOTEBOOKS, true]
 hooks:
   - docs/hooks.py
 exclude_docs: |

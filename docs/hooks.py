@@ -15,9 +15,13 @@ from mkdocs.structure.files import File, Files
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
+def _stored(source: str) -> nbformat.NotebookNode:
+    return nbformat.reads(source, as_version=4)
+
+
 @functools.cache
 def _executed(source: str) -> nbformat.NotebookNode:
-    return nbclient.execute(nbformat.reads(source, as_version=4), timeout=600)
+    return nbclient.execute(_stored(source), timeout=600)
 
 
 def _files(name: str, notebook: nbformat.NotebookNode) -> Iterator[tuple[str, str | bytes]]:
@@ -37,8 +41,9 @@ def _files(name: str, notebook: nbformat.NotebookNode) -> Iterator[tuple[str, st
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     paths = sorted(NOTEBOOKS.glob("*.ipynb"))
+    read = _executed if config.extra["run_notebooks"] else _stored
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        notebooks = pool.map(_executed, (path.read_text() for path in paths))
+        notebooks = pool.map(read, (path.read_text() for path in paths))
     for path, notebook in zip(paths, notebooks, strict=True):
         for name, content in _files(path.stem, notebook):
             files.append(File.generated(config, f"notebooks/{name}", content=content))

@@ -38,7 +38,8 @@ class History:
         x: The iterate, shaped like `x0` after the leading axis.
         objective: The objective there.
         violation: The largest violation of a constraint.
-        kkt_error: The larger of the stationarity and complementarity residuals.
+        kkt_error: The larger of the stationarity and complementarity residuals. In feasibility
+            restoration, where the radius is zero, they are those of minimising the violation.
         step_length: The share ρ of the step that was taken from there.
         radius: The radius r of the penalty in that step.
         shift: The largest entry of the shift p in that step.
