@@ -92,6 +92,8 @@ def _is_safe(equation: JaxprEqn) -> bool:
     if name == "dot_general":  # a product of two matrices goes to the library at any size
         (summed, _), (batched, _) = equation.params["dimension_numbers"]
         return small and min(len(shape_of(a)) for a in equation.invars) == len(summed + batched)
+    if name == "device_put":  # older JAX wraps NumPy constants in one that moves nothing
+        return all(device is None for device in equation.params["devices"])
     if name == "reduce":  # those of `lanes` are told by their negation
         return small or uses(equation.params["jaxpr"], "neg")
     return name in _ALWAYS_SAFE.split() or (small and name in _SAFE_IF_SMALL.split())
