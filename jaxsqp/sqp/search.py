@@ -72,7 +72,8 @@ def line_search(
         cut = jnp.where(parabola > 0, jnp.clip(parabola, SHORTEST_CUT, 0.5), 0.5)
         length = jnp.where(accepted | correcting, length, cut * length)
         searching = ~accepted & (length * size > epsilon(x))
-        searching &= ~probing | (length**2 * merit.bend <= merit.noise)  # its fall could still show
+        # A probe must fall by |noise|, and its model foretells |bend| ρ². Both are negative.
+        searching &= ~probing | (length**2 * merit.bend <= merit.noise)
         counted = last.evaluations + 1
         return _Search(
             x, values, length, last.correction, change, counted, correcting, accepted, searching
