@@ -8,8 +8,11 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsqp
+from jaxsqp.api import minimize as entry
+from jaxsqp.batching import batch
 
 TARGETS = np.float32([[3, 4], [-5, 12]])
 
@@ -48,6 +51,24 @@ def test_a_second_process_compiles_nothing(tmp_path):
     )
     hit = "cache hit for 'jit_everything'"
     assert hit not in first and hit in second
+
+
+@pytest.mark.parametrize("cpus", [("cpu",), ()])
+def test_only_a_cpu_goes_without_optimisation(monkeypatch, cpus):
+    monkeypatch.setattr(batch, "CPUS", cpus)
+    for name in "_optimised", "_unoptimised":
+        monkeypatch.setattr(entry, name, lambda *_, name=name: name)
+    assert jaxsqp.minimize(jnp.square, 1.0) == ("_unoptimised" if cpus else "_optimised")
+
+
+def test_the_target_is_the_device_in_use_and_not_the_default_backend(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    loose, committed = jnp.ones(2), jax.device_put(jnp.ones(2), cpu)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not entry._target([loose, 1.0]).cpu and entry._target([loose, committed]).cpu
+    for device in cpu, "cpu":
+        with jax.default_device(device):
+            assert entry._target([loose]).cpu
 
 
 if __name__ == "__main__":

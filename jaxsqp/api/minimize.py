@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.api.mistakes import is_staged
 from jaxsqp.api.posing import Posed, is_traced, pose
 from jaxsqp.api.solution import Multipliers, Solution
+from jaxsqp.batching import batch as batches
 from jaxsqp.batching.batch import Batch, Target, as_instances
 from jaxsqp.driver.monitor import check_success
 from jaxsqp.driver.problem import Problem
@@ -83,8 +85,9 @@ def minimize(
 
 def run(posed: Posed, inputs: Inputs) -> Solution:
     """Solve a posed problem."""
-    eager = not is_traced(inputs) and not is_traced(_copied(False))
-    compiled = _unoptimised if eager and posed.problem.is_tiny else _optimised
+    eager = not is_traced(inputs) and not is_staged()
+    quick = eager and posed.problem.is_tiny and _target(inputs).cpu
+    compiled = _unoptimised if quick else _optimised
     if posed.problem.options.throw and eager:  # then the error can be a plain exception
         solution = compiled(posed.without_throwing(), inputs)
         check_success(solution.status)
@@ -94,13 +97,23 @@ def run(posed: Posed, inputs: Inputs) -> Solution:
     return _minimize(posed, inputs)
 
 
+def _target(inputs: PyTree) -> Target:
+    """Where `jit` will run: with any input that is committed to a device, or else by default."""
+    arrays = (a for a in jax.tree.leaves(inputs) if not isinstance(a, jax.core.Tracer))
+    devices = (device for a in arrays if getattr(a, "committed", False) for device in a.devices())
+    device = next(devices, jax.config.jax_default_device)  # type: ignore[attr-defined]
+    if device is None:
+        return Target.default()
+    return Target(getattr(device, "platform", device) in batches.CPUS)  # it may be a name
+
+
 def _minimize(posed: Posed, inputs: Inputs) -> Solution:
     return posed.solution(inputs.data, solve(posed.problem, inputs))
 
 
 _optimised = jax.jit(_minimize, static_argnums=0)
-# Outside `jit`, tracing the functions takes far longer than a tiny solve does. So nothing is lost
-# by compiling it without optimisation, which halves the first call.
+# Outside `jit`, tracing the functions takes far longer than a tiny solve does. So on a CPU nothing
+# is lost by compiling it without optimisation, which halves the first call.
 _unoptimised = jax.jit(_minimize, static_argnums=0, compiler_options=QUICK_COMPILATION)
 
 
@@ -183,12 +196,13 @@ def step(state: State) -> State:
 def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
     """A compiled function of a solver and a batch of one, called with a problem and its inputs."""
 
-    def call(problem: Problem, inputs: Inputs, *rest: Any) -> Any:
+    def call(problem: Problem, target: Target, inputs: Inputs, *rest: Any) -> Any:
         plain, *rest_plain = unmarked(jax.lax.stop_gradient((inputs, *rest)))
-        batch = Batch(plain, jax.tree.map(lambda _: False, inputs), 1, Target.default())
+        batch = Batch(plain, jax.tree.map(lambda _: False, inputs), 1, target)
         return varying(function(Solver(problem), batch, *rest_plain), axes_of(inputs.x))
 
-    return jax.jit(call, static_argnums=0)
+    compiled = jax.jit(call, static_argnums=(0, 1))
+    return lambda problem, inputs, *rest: compiled(problem, _target(inputs), inputs, *rest)
 
 
 _copied = jax.jit(lambda inputs: inputs)  # to the device, once

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.api.mistakes import check_constants, check_rows
 from jaxsqp.api.solution import History, Multipliers, Solution
 from jaxsqp.autodiff.calculus import Calculus, Direct
 from jaxsqp.autodiff.choice import choose
@@ -86,10 +87,10 @@ class Posed:
         parts, dtype = [], data.lower.dtype
         shapes = self.eq, self.ineq, self.x, self.x
         for name, part, shape in zip(Multipliers._fields, multipliers, shapes, strict=True):
-            if part is not None and Shape.of(with_arrays(part)) != shape:
+            if part is not None and (given := Shape.of(with_arrays(part))) != shape:
                 raise ValueError(
-                    f"multipliers.{name} must have the structure {shape.tree} with the shapes "
-                    f"{list(shape.leaves)}. Take it from a solution of the same problem."
+                    f"multipliers.{name} must have {shape}, not {given}. Take it from a solution "
+                    "of the same problem."
                 )
             parts.append(jnp.zeros(shape.size, dtype) if part is None else flatten(part, dtype))
         eq, ineq, lower, upper = parts
@@ -118,6 +119,9 @@ def pose(
     x, eq, ineq, recorder = traced.x, traced.eq, traced.ineq, traced.recorder
     rows = Rows(x.size, eq.size, ineq.size, tuple(below.tolist()), tuple(above.tolist()))
     weights = flat_weights(penalties, (eq, ineq), x.dtype)
+    check_rows("eq", functions.eq, eq, penalties[0], shape)
+    check_rows("ineq", functions.ineq, ineq, penalties[1], shape)
+    check_constants(functions, args, traced.values)
     # After BFGS, only the derivative of the solution has a use for second derivatives.
     second = options.hessian != "bfgs" or is_traced((recorder.data, lower, upper, weights))
     calculus = choose(

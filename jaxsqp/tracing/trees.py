@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import textwrap
 import warnings
 from typing import Any
 
@@ -29,6 +30,13 @@ class Shape:
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.leaves))
+
+    def __str__(self) -> str:
+        if self.tree == jax.tree.structure(0):
+            return f"the shape {self.leaves[0]}"
+        parts = str(self.tree).removeprefix("PyTreeDef(")[:-1], str(list(self.leaves))
+        tree, leaves = (textwrap.shorten(part, 200) for part in parts)
+        return f"the structure {tree} with the shapes {leaves}"
 
     def restore(self, vector: Array) -> PyTree:
         """The pytree whose entries lie along the vector's last axis."""
@@ -93,7 +101,8 @@ def flat_bounds(bounds: Any, shape: Shape, dtype: np.dtype) -> list[tuple[Array,
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(
             "bounds must be a pair (lower, upper), each None, a scalar or shaped like x0. "
-            "For one (low, high) pair a variable, pass tuple(zip(*pairs))."
+            f"Received {described(bounds)}. For one (low, high) pair a variable, pass "
+            "tuple(zip(*pairs))."
         )
     if isinstance(bounds, list) and shape.size == 2 and all(type(b) is tuple for b in bounds):
         warnings.warn(
@@ -119,18 +128,30 @@ def flat_weights(
         weights, finite = _spread(
             f"{name}_penalty", penalty, np.inf, f"{name}'s result", shape, dtype
         )
-        if not all(np.all(np.asarray(weight) >= 0) for weight in known):
-            raise ValueError(f"{name}_penalty must be zero or more, or infinite for a hard row.")
+        if wrong := [np.min(w) for w in map(np.asarray, known) if not np.all(w >= 0)]:
+            raise ValueError(
+                f"{name}_penalty must be zero or more, or infinite for a hard row, not {wrong[0]}."
+            )
         parts, soft = [*parts, weights], soft + finite.size
     # A traced weight that is negative or NaN cannot be refused here, and ends the solve instead.
     return jnp.concatenate(parts) if soft else None
 
 
+def described(given: Any) -> str:
+    """An argument's type, structure and shapes, for an error message."""
+    if isinstance(given, np.ndarray | Array):
+        return f"an array of shape {given.shape}"
+    kind = f"the type {type(given).__name__}"
+    length = f" of length {len(given)}" if isinstance(given, tuple | list) else ""
+    leaf = jax.tree_util.all_leaves([given])
+    return kind if leaf else f"{kind}{length}, which has {Shape.of(with_arrays(given))}"
+
+
 def _spread(
-    name: str, side: PyTree, free: float, owner: str, shape: Shape, dtype: np.dtype
+    name: str, given: PyTree, free: float, owner: str, shape: Shape, dtype: np.dtype
 ) -> tuple[Array, np.ndarray]:
     """A prefix of the `owner` as a vector, with None as `free`, and where it may not be that."""
-    side = jax.tree.map(lambda leaf: free if leaf is None else leaf, side, is_leaf=_is_none)
+    side = jax.tree.map(lambda leaf: free if leaf is None else leaf, given, is_leaf=_is_none)
     try:
         entries = _broadcast(with_arrays(side), shape.tree.unflatten(range(len(shape.leaves))))
         parts, finite = [], [np.zeros(0, bool)]
@@ -141,8 +162,8 @@ def _spread(
             finite.append(np.ones(parts[-1].size, bool) if traced else parts[-1] != free)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{name} must be None, a scalar or shaped like {owner}, "
-            f"whose leaves have the shapes {list(shape.leaves)}."
+            f"{name} must be None, a scalar or shaped like {owner}, which has {shape}. "
+            f"Received {described(given)}."
         ) from error
     return flatten(parts, dtype), np.flatnonzero(np.concatenate(finite))
 
