@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxsqp.adapters.optax_rounding import rounded_move
 from jaxsqp.api.minimize import minimize
 from jaxsqp.api.solution import Multipliers, PyTree, Solution
 from jaxsqp.settings.options import Options
+from jaxsqp.settings.status import Status
 
 if TYPE_CHECKING:
     import optax
@@ -46,6 +48,10 @@ def keep_feasible(
     Put it last in an `optax.chain`. An update u becomes `x - params`, where x is a local
     minimiser of `‖x - (params + u)‖²` subject to the constraints. Each projection is
     warm-started from the last. The first parameters need not be feasible.
+
+    The bounds hold exactly after `optax.apply_updates`. Only from outside a very narrow box can
+    rounding leave no update that lands in it. The parameter then stops just short, the `status`
+    is `PRECISION_LIMIT`, and the next updates close the gap.
 
     If a projection fails, its update is zero, so that feasible parameters stay feasible. The
     `KeepFeasibleState` says why in `status`, and counts it in `failures`. The transformations
@@ -104,16 +110,16 @@ def keep_feasible(
         if not jax.tree.leaves(params):
             return updates, state
         solution = project(optax.apply_updates(params, updates), params, state.multipliers)
-        here, unravel = ravel_pytree(params)
-        move = jnp.where(solution.success, _vector(solution.x) - here, 0)
+        move, lands = rounded_move(params, solution.x, bounds)
+        status = jnp.where(solution.success & ~lands, int(Status.PRECISION_LIMIT), solution.status)
         multipliers = jax.tree.map(
             lambda new, old: jnp.where(solution.success, new, old),
             solution.multipliers,
             state.multipliers,
         )
         failures = jnp.where(solution.success, state.failures, optax.safe_increment(state.failures))
-        state = KeepFeasibleState(multipliers, solution.status, solution.iterations, failures)
-        return unravel(move), state
+        state = KeepFeasibleState(multipliers, status, solution.iterations, failures)
+        return ravel_pytree(params)[1](jnp.where(solution.success, move, 0)), state
 
     return optax.GradientTransformation(init, update)
 

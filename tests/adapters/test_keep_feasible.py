@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import Status
+from jaxsqp.adapters.optax_rounding import rounded_move
 
 # Three separate sets, so that each part has its own formula: a sphere, a ball and a box.
 PROJECTION = jaxsqp.keep_feasible(
@@ -91,6 +92,50 @@ def test_a_failed_projection_moves_nothing_and_says_so(params, push):
     assert (bad.status, bad.failures) == (Status.NOT_FINITE, 1)
     _, later = update(push, bad, params)
     assert (later.status, later.failures) == (Status.SUCCESS, 1)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
+def test_rounding_breaks_no_bound_that_held_and_misses_only_narrow_boxes(dtype):
+    random, decades = np.random.default_rng(0), 4 if dtype == "float16" else 30
+    numbers = random.choice([-1, 1], (3, 500)) * 10 ** random.uniform(-decades, decades, (3, 500))
+    (lower, upper), old = np.sort(numbers[:2], axis=0), jnp.asarray(numbers[2], dtype)
+    x = jnp.float32(np.where(random.random(500) < 0.5, lower, upper))
+
+    @jax.jit
+    def apply(x):  # `old` is a constant here, which XLA would like to cancel
+        box = (lower, None), (upper, None)
+        move, _ = rounded_move((old, jnp.zeros(1)), (x, jnp.zeros(1)), box)
+        return optax.apply_updates(old, move[:-1].astype(dtype))
+
+    before, after = (np.asarray(a).astype(float) for a in (old, apply(x)))
+    ulps = 4 * float(jnp.finfo(dtype).eps) * np.abs(numbers).max(axis=0)
+    wide = upper - lower > ulps
+    assert np.all((after >= lower)[wide | (before >= lower)])
+    assert np.all((after <= upper)[wide | (before <= upper)])
+    assert np.all(np.abs(after - x) <= ulps)
+
+
+def test_tiny_bounds_and_a_narrow_box_under_vmap_with_derivatives():
+    lower, push = np.array([1e-9, -np.inf, 3e-9, 0]), jnp.float32([-5, 5, -5, 1])
+    uppers = np.float32([[np.inf, -1e-12, 4e-9, 9], [np.inf, -1e-20, 4, 9]])
+
+    def advance(push, params, upper):
+        guard = jaxsqp.keep_feasible(bounds=(lower, upper))
+        updates, state = guard.update(push, guard.init(params), params)
+        moved = optax.apply_updates(params, updates)
+        return moved, (moved, state)
+
+    def inside(params):
+        return (lower <= np.float64(params)) & (np.float64(params) <= uppers)
+
+    advance = jax.jit(jax.vmap(jax.jacfwd(advance, has_aux=True), (None, 0, 0)))
+    slopes, (params, state) = advance(push, jnp.float32([[0.7, -3, 1, 1], [2, -0.1, 1, 2]]), uppers)
+    assert inside(params).tolist() == [[1, 1, 0, 1], [1, 1, 1, 1]]
+    assert np.all(params[:, 2] > 0) and np.abs(params[:, :3]).max() < 3e-7
+    assert state.status.tolist() == [Status.PRECISION_LIMIT, Status.SUCCESS]
+    assert_allclose(slopes[1], np.diag([0, 0, 0, 1]), atol=1e-5)
+    _, (params, state) = advance(push, params, uppers)
+    assert inside(params).all() and not state.status.any()
 
 
 def test_update_needs_the_parameters(params, push):
