@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.adapters.scipy_forms import (
-    Constraint,
-    Function,
-    read_bounds,
-    read_constraints,
-    read_objective,
-)
-from jaxsqp.adapters.scipy_host import Host, float64
-from jaxsqp.adapters.scipy_run import Notify, Run
+from jaxsqp.adapters.scipy_forms import Constraint, read_bounds, read_constraints, read_objective
+from jaxsqp.adapters.scipy_host import Host, float64_on_cpu
+from jaxsqp.adapters.scipy_options import read_callback, read_options
+from jaxsqp.adapters.scipy_run import Run
+from jaxsqp.adapters.scipy_traced import Function
 from jaxsqp.adapters.scipy_verdict import FINEST, verdict
 from jaxsqp.api.minimize import State, init
 from jaxsqp.api.solution import Multipliers
@@ -30,7 +24,6 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _STOPPED = 99  #: SciPy's status for a solve that its callback ended
-_SETTINGS = {field.name for field in dataclasses.fields(Options)} - {"throw", "progress", "history"}
 
 
 def scipy_method(
@@ -45,14 +38,16 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     maxiter: int | None = None,
-    disp: bool = False,
+    disp: int = False,
     **options: Any,
 ) -> "OptimizeResult":
     """Solve a problem in SciPy's form. Pass this as the `method` of `scipy.optimize.minimize`.
 
-    A function that JAX can trace gets its derivatives from autodiff. Any other is called on the
-    host, with its `jac` or with finite differences within the bounds. The Hessian is then BFGS's,
-    and the result's `message` says so. The solve is in float64, whatever JAX's own setting.
+    A function that JAX can trace gets its derivatives from autodiff, and is still called with a
+    NumPy array at each iterate. Any other, or one whose values then differ from its trace's, is
+    called on the host, with its `jac` or with finite differences within the bounds. The Hessian is
+    then BFGS's, and the result's `message` says so. The solve is in float64 and on the CPU,
+    whatever JAX's own settings.
 
     Args:
         fun: The objective, called as `fun(x, *args)`.
@@ -62,20 +57,23 @@ def scipy_method(
             Like a constraint's own `jac`, it is used only if JAX cannot trace the function.
         hess: Not used.
         hessp: Not used.
-        bounds: A `Bounds`, or a `(low, high)` pair for each variable, with None for no bound.
+        bounds: A `Bounds`, or a `(low, high)` pair for each variable, with None or NaN for no
+            bound.
         constraints: A dict, a `LinearConstraint` or a `NonlinearConstraint`, or a sequence of
             them. In a dict, `"ineq"` means `fun(x) >= 0`.
-        callback: Called after each iteration, as `callback(x)` or, if that is the name of its
-            only parameter, as `callback(intermediate_result)` with `x`, `fun` and `nit`. Raising
-            `StopIteration` ends the solve with status 99, at the best point so far.
+        callback: Called after each iteration: as `callback(intermediate_result)` if that is the
+            name of its only parameter, as `callback(x, state)` if it needs two, and otherwise as
+            `callback(x)`. Raising `StopIteration`, or returning True from `callback(x, state)`,
+            ends the solve with status 99, at the best point so far.
         maxiter: The most iterations that the solve may take.
         disp: Whether to print a report at the end.
         **options: `tol`, and any other field of `Options` but `throw`, `progress` and `history`.
-            With finite differences, `tol` is at least 1e-7.
+            With finite differences, `tol` is at least 1e-7. Also SciPy's `ftol` and `gtol`, which
+            stand in for `tol`, and its levels of `iprint` and `verbose`.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status` (a value of `Status`),
-        `message`, `nit`, `nfev` and `maxcv`, and the multipliers in both of SciPy's conventions.
+        `message`, `nit`, `nfev`, `njev`, `maxcv`, and multipliers in both of SciPy's conventions.
         `multipliers` is SLSQP's: one vector, equalities first, for the Lagrangian `f - mᵀc` with
         inequalities `c >= 0`. `v` is trust-constr's: an array for each constraint and then one for
         the bounds, if given, for `f + vᵀc`, so positive at an upper side and negative at a lower.
@@ -93,18 +91,15 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult
 
-    settings, x0 = _read_options(maxiter, options), np.array(x0, float, ndmin=1)
+    settings, report = read_options(maxiter, disp, options)
+    x0 = np.array(x0, float, ndmin=1)
     host = Host(x0, *read_bounds(bounds, x0.size))
-    with float64():
-        objective = read_objective(fun, jac, args, host)
+    with float64_on_cpu():
+        vector = read_objective(fun, jac, args, host)
         rows = read_constraints(constraints, host)
-        if host.functions:
-            settings = dataclasses.replace(settings, hessian="bfgs")
-        if host.differences:
-            settings = dataclasses.replace(settings, tol=max(settings.tol or 0, FINEST))
-        start = functools.partial(_start, objective, rows, host, settings)
-        run = Run(host, _read_callback(callback, objective, host), settings.max_iter)
-        solution = run.solve(start)
+        objective = functools.partial(_scalar, vector)
+        run = Run(host, vector, rows, read_callback(callback), settings.max_iter)
+        solution = run.solve(functools.partial(_start, vector, rows, host, settings))
         gradient = np.array(host.check(jax.grad(objective)(jnp.asarray(solution.x))))
         signed = _as_trust_constr(solution.multipliers, rows, bounds is not None)
         terms = {row.name: (row.fun, v) for row, v in zip(rows, signed, strict=False)}
@@ -119,41 +114,38 @@ def scipy_method(
         success=status == Status.SUCCESS and not stopped,
         status=_STOPPED if stopped else status.value,
         message=message + host.note,
-        nit=run.iterations,
-        nfev=host.functions["fun"].calls if "fun" in host.functions else run.evaluations,
+        **run.counts(),
         maxcv=float(solution.residuals.violation),
         multipliers=_as_slsqp(solution.multipliers),
         v=signed,
     )
-    if disp:
+    if report:
         print(result)
     return result
 
 
-def _read_options(maxiter: int | None, options: dict[str, Any]) -> Options:
-    from scipy.optimize import OptimizeWarning
-
-    if unknown := sorted(options.keys() - _SETTINGS):
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
-        )
-    known = {name: value for name, value in options.items() if name in _SETTINGS}
-    return Options(**(known if maxiter is None else known | {"max_iter": int(maxiter)}))
+def _scalar(fun: Function, x: jax.Array) -> jax.Array:
+    return fun(x).astype(float).reshape(())
 
 
 def _start(
-    objective: Function, rows: list[Constraint], host: Host, settings: Options, x0: np.ndarray
+    fun: Function, rows: list[Constraint], host: Host, settings: Options, x0: np.ndarray
 ) -> State:
+    if host.functions:
+        settings = dataclasses.replace(settings, hessian="bfgs")
+    if host.differences:
+        settings = dataclasses.replace(settings, tol=max(settings.tol or 0, FINEST))
     parts = (
-        objective,
+        functools.partial(_scalar, fun),
         lambda x: tuple(constraint.eq(x) for constraint in rows),
         lambda x: tuple(constraint.ineq(x) for constraint in rows),
+        (fun, *(row.fun for row in rows)),  # by which a problem that keeps recompiling is known
     )
     # Code with custom derivatives is reused only for the same functions. That is safe to claim
     # if the only rule in them is the host's, which never changes.
-    fun, eq, ineq = _SELECTORS if len(host.functions) == 1 + len(rows) else _selectors()
+    objective, eq, ineq = _SELECTORS if len(host.functions) == 1 + len(rows) else _selectors()
     bounds = host.lower, host.upper
-    return init(fun, x0, parts, eq=eq, ineq=ineq, bounds=bounds, options=settings)
+    return init(objective, x0, parts, eq=eq, ineq=ineq, bounds=bounds, options=settings)
 
 
 def _selectors() -> list[Callable[..., Any]]:
@@ -161,21 +153,6 @@ def _selectors() -> list[Callable[..., Any]]:
 
 
 _SELECTORS = _selectors()
-
-
-def _read_callback(callback: Any, objective: Function, host: Host) -> Notify:
-    """Either of SciPy's signatures, as a function of the iterate and its number."""
-    from scipy.optimize import OptimizeResult
-
-    if callback is None:
-        return lambda x, nit: None
-    if set(inspect.signature(callback).parameters) != {"intermediate_result"}:
-        return lambda x, nit: callback(np.array(x))
-    return lambda x, nit: callback(
-        intermediate_result=OptimizeResult(
-            x=np.array(x), fun=float(host.check(objective(x))), nit=nit
-        )
-    )
 
 
 def _as_slsqp(multipliers: Multipliers) -> np.ndarray:

@@ -1,6 +1,7 @@
 """SciPy's ways of writing functions, constraints and bounds, each read into one form."""
 
-import contextlib
+import functools
+import reprlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.adapters.scipy_host import Host, HostFunction
-
-Function = Callable[[Array], Array]
+from jaxsqp.adapters.scipy_host import Host
+from jaxsqp.adapters.scipy_traced import Function, UserFunction
 
 
 class Constraint(NamedTuple):
@@ -41,6 +41,10 @@ class Constraint(NamedTuple):
         values = self.fun(x)
         return jnp.append(self.lower[below] - values[below], values[above] - self.upper[above])
 
+    def excess(self, values: Array) -> float:
+        """The largest violation by these values of `fun`."""
+        return np.max(np.maximum(self.lower - values, values - self.upper), initial=0)
+
     def multipliers(self, eq: np.ndarray, ineq: np.ndarray) -> np.ndarray:
         """One for each row of `fun`: positive at its upper side, and negative at its lower."""
         equal, below, above = self.rows
@@ -51,17 +55,16 @@ class Constraint(NamedTuple):
         return signed
 
 
-def read_objective(fun: Any, jac: Any, args: tuple[Any, ...], host: Host) -> Function:
-    """The objective as a function of x alone."""
+def read_objective(fun: Any, jac: Any, args: tuple[Any, ...], host: Host) -> UserFunction:
+    """The objective as a function of x alone, with one value."""
     if jac is True:
-        both = fun
-        fun, jac = (lambda *inputs: both(*inputs)[0]), (lambda *inputs: both(*inputs)[1])
+        fun, jac = _part(fun, 0), _part(fun, 1)
     # SciPy wraps `fun` in a cache for jac=True, which cannot be traced.
-    uncached = (lambda *inputs: fun.fun(*inputs)[0]) if type(fun).__name__ == "MemoizeJac" else fun
-    vector, size = _traced(uncached, args, host.x0) or _on_host("fun", fun, jac, args, host)
-    if size != 1:
-        raise ValueError(f"fun must return a scalar, but returned {size} values.")
-    return lambda x: _as_float(vector(x)).reshape(())
+    source = _part(fun.fun, 0) if type(fun).__name__ == "MemoizeJac" else fun
+    objective = UserFunction(host, "fun", fun, jac, args, source)
+    if objective.size != 1:
+        raise ValueError(f"fun must return a scalar, but returned {objective.size} values.")
+    return objective
 
 
 def read_constraints(constraints: Any, host: Host) -> list[Constraint]:
@@ -99,24 +102,25 @@ def read_constraints(constraints: Any, host: Host) -> list[Constraint]:
 
 
 def read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """None, a `Bounds` or a sequence of pairs, as `(lower, upper)`."""
+    """None, a `Bounds` or a sequence of pairs, as `(lower, upper)`. NaN is no bound either."""
     from scipy.optimize import Bounds
 
     if isinstance(bounds, Bounds):
-        sides = bounds.lb, bounds.ub
+        sides: Any = bounds.lb, bounds.ub
     else:
-        pairs = [(None, None)] if bounds is None else list(bounds)
+        pairs = list(() if bounds is None else bounds) or [(None, None)]
         if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
-            raise ValueError("bounds must be a Bounds, or one (low, high) pair for each variable.")
-        sides = (
-            [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs],
-            [np.inf if high is None else np.asarray(high).item() for _, high in pairs],
-        )
-    return _broadcast("bounds", sides, size)
+            raise ValueError(
+                "bounds must be a Bounds, or one (low, high) pair for each variable, not "
+                f"{reprlib.repr(bounds)}."
+            )
+        sides = tuple([np.asarray(pair[end], float).item() for pair in pairs] for end in (0, 1))
+    lower, upper = _broadcast("bounds", sides, size)
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
 
-def _as_float(values: Array) -> Array:
-    return values.astype(float) if values.dtype.kind in "biu" else values
+def _part(both: Callable[..., Any], index: int) -> Callable[..., Any]:
+    return functools.wraps(both)(lambda *inputs: both(*inputs)[index])
 
 
 def _broadcast(name: str, sides: tuple[Any, Any], size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -125,9 +129,13 @@ def _broadcast(name: str, sides: tuple[Any, Any], size: int) -> tuple[np.ndarray
         raise ValueError(
             f"The sides of {name} have {lower.size} and {upper.size} entries, but need {size}."
         )
-    if np.any(lower > upper):
-        raise ValueError(f"A lower side of {name} is above its upper side.")
-    return np.broadcast_to(lower, size), np.broadcast_to(upper, size)
+    lower, upper = np.broadcast_to(lower, size), np.broadcast_to(upper, size)
+    for entry in np.flatnonzero(lower > upper):
+        raise ValueError(
+            f"A lower side of {name} is above its upper side: {lower[entry]} > {upper[entry]} "
+            f"in entry {entry}."
+        )
+    return lower, upper
 
 
 def _product(name: str, matrix: Any, x0: np.ndarray) -> tuple[Function, int]:
@@ -148,46 +156,5 @@ def _function(
     name: str, fun: Any, jac: Any, args: tuple[Any, ...], host: Host
 ) -> tuple[Function, int]:
     """`fun` as a vector function of x alone, and its length."""
-    return _traced(fun, args, host.x0) or _on_host(name, fun, jac, args, host)
-
-
-def _on_host(
-    name: str, fun: Any, jac: Any, args: tuple[Any, ...], host: Host
-) -> tuple[Function, int]:
-    derivative = (lambda x: jac(x, *args)) if callable(jac) else None
-    function = HostFunction(host, name, lambda x: fun(x, *args), derivative)
+    function = UserFunction(host, name, fun, jac, args)
     return function, function.size
-
-
-def _traced(fun: Any, args: tuple[Any, ...], x0: np.ndarray) -> tuple[Function, int] | None:
-    """None if JAX cannot trace `fun`. If that is due to a bug, the host will meet it again."""
-    floats = np.array([arg for arg in args if isinstance(arg, float)])
-
-    def with_constants(x: Array, given: Any = args) -> Any:
-        return fun(x, *given)
-
-    def with_data(x: Array) -> Any:
-        supply = iter(jnp.asarray(floats))
-        return with_constants(x, [next(supply) if isinstance(a, float) else a for a in args])
-
-    # Floats that are data can change without a new compilation, but `fun` may need their values.
-    attempts: list[Function] = [with_data, with_constants] if floats.size else [with_constants]
-    for attempt in attempts:
-        with contextlib.suppress(Exception):
-            return _vector(attempt, x0)
-    return None
-
-
-def _vector(fun: Callable[[Any], Any], x0: np.ndarray) -> tuple[Function, int]:
-    """`fun` with a flat result, and its length. It raises unless JAX can trace `fun` truly."""
-
-    def probe(x: Array) -> Array:
-        result = fun(x)
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
-            # A constant may be what `fun` returns on catching an error, such as JAX's.
-            with jax.ensure_compile_time_eval():
-                if not np.array_equal(result, fun(x0.copy())):
-                    raise TypeError("The function gives JAX another value than it gives NumPy.")
-        return jnp.asarray(result)
-
-    return lambda x: jnp.asarray(fun(x)).ravel(), jax.eval_shape(probe, x0).size

@@ -1,10 +1,11 @@
 """Functions that JAX cannot trace, called on the host from within the compiled solver."""
 
+import contextlib
 import contextvars
 import functools
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -21,10 +22,16 @@ Numeric = Callable[[np.ndarray], Any]
 _FUNCTIONS: "weakref.WeakValueDictionary[int, HostFunction]" = weakref.WeakValueDictionary()
 
 
-def float64() -> Any:
-    """A context in which this thread computes in float64."""
+@contextlib.contextmanager
+def float64_on_cpu() -> Iterator[None]:
+    """For this thread. One small solve that Python steps through gains nothing from a GPU."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-    return home.enable_x64(True)
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    with home.enable_x64(True), jax.default_device(device):
+        yield
 
 
 class Host:
@@ -32,7 +39,8 @@ class Host:
 
     def __init__(self, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self.x0, self.lower, self.upper = x0.clip(lower, upper), lower, upper
-        self.functions: dict[str, HostFunction] = {}
+        self.functions: dict[str, HostFunction] = {}  #: those that the solver calls on the host
+        self.refuted: list[str] = []  #: those of them that JAX can trace, but to other values
         self._context, self._lock = contextvars.copy_context(), threading.Lock()
         self._error: BaseException | None = None
 
@@ -48,11 +56,15 @@ class Host:
             f"{name} (with {'finite differences' if name in self.differences else 'its jac'})"
             for name in self.functions
         ]
-        return (
-            f" BFGS was used, and the host ran what JAX cannot trace: {', '.join(parts)}."
-            if parts
-            else ""
-        )
+        note = f" BFGS was used, and the host ran what JAX cannot trace: {', '.join(parts)}."
+        wrong = (f" The trace of {name} gave other values than its calls." for name in self.refuted)
+        return note + "".join(wrong) if parts else ""
+
+    def near(self, x: np.ndarray) -> np.ndarray:
+        """A point within the bounds that is about 0.1% from x, in no special direction."""
+        size = np.maximum(np.abs(x), np.where(self.x0 == 0, 1, np.abs(self.x0).clip(max=1)))
+        move = size * np.random.default_rng(0).uniform(5e-4, 1e-3, x.size)
+        return np.where(x + move <= self.upper, x + move, np.maximum(x - move, self.lower))
 
     def tune(self, x: np.ndarray) -> bool:
         """Suit the steps of all finite differences to x. Return whether any has changed."""
@@ -63,7 +75,7 @@ class Host:
 
         XLA would wrap an exception in one of its own. So it gets NaN, and `check` raises it.
         """
-        with self._lock, float64():
+        with self._lock, float64_on_cpu():
             try:
                 if self._error is None:
                     return self._context.run(function)
@@ -85,10 +97,9 @@ class HostFunction:
     def __init__(self, host: Host, name: str, fun: Numeric, jac: Numeric | None) -> None:
         self.host, self.name, self._fun = host, name, fun
         self._last = host.x0.tobytes(), _floats(name, fun(host.x0.copy())).ravel()
-        self.size, self.calls = self._last[1].size, 1
+        self.size, self.calls, self.slopes = self._last[1].size, 1, 0
         self.jac = jac or Differences(self.values, host.lower, host.upper)
         _FUNCTIONS[id(self)] = self
-        host.functions[name] = self
 
     def __call__(self, x: Array) -> Array:
         return _traced(self.size, jnp.asarray(np.array([id(self)], np.uint64).view(np.uint32)), x)
@@ -100,7 +111,7 @@ class HostFunction:
         return _shaped(self.name, self._last[1], (self.size,))
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        name = f"The jac of {self.name}"
+        name, self.slopes = f"The jac of {self.name}", self.slopes + 1
         return _shaped(name, _floats(name, self.jac(x.copy())), (self.size, x.size))
 
 

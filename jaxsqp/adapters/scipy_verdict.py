@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.adapters.scipy_forms import Function
 from jaxsqp.adapters.scipy_host import Host
+from jaxsqp.adapters.scipy_traced import Function
 from jaxsqp.api.solution import Solution
 from jaxsqp.settings.options import Options
 from jaxsqp.settings.status import Status

@@ -11,6 +11,8 @@ from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 import jaxsqp
+from jaxsqp.adapters.scipy_options import read_options
+from jaxsqp.adapters.scipy_traced import Trace
 
 inf = np.inf
 
@@ -192,6 +194,82 @@ def test_stop_iteration_is_reported_as_scipy_does():
     assert all(result[key] == expected[key] for key in ("success", "status", "message"))
 
 
+def test_trust_constrs_callback_gets_a_state_and_may_return_true():
+    states, problem = [], in_disc([-1, 2], 0.5, x0=[4, 4])
+    result = ours(**problem, callback=lambda x, state: states.append((x, state)) or state.nit == 2)
+    assert (result.success, result.status, result.nit) == (False, 99, 2)
+    for nit, (x, state) in enumerate(states, 1):
+        assert state.nit == nit < state.njev <= result.njev
+        assert_allclose([*state.x, state.fun], [*x, distance(x, [-1, 2])])
+        assert_allclose(state.constr_violation, max(0, -room(x, 0.5)), atol=1e-12)
+    assert ours(**problem, callback=lambda x, optional=None: True).success  # as in SLSQP
+
+
+@pytest.mark.parametrize(
+    ("disp", "given", "changes", "report"),
+    [
+        (0, {"verbose": 0, "correction": 0}, {"correction": False}, False),
+        (0, {"verbose": 1, "watchdog": np.True_}, {"watchdog": True}, True),
+        (0, {"verbose": 3}, {"verbose": True}, True),
+        (0, {"verbose": True}, {"verbose": True}, False),
+        (0, {"iprint": 2}, {}, False),
+        (1, {"iprint": 2}, {"verbose": True}, True),
+        (1, {"iprint": -1}, {}, False),
+        (1, {"ftol": 1e-4, "gtol": 1e-5}, {"tol": 1e-5}, True),
+        (0, {"ftol": 1e-16}, {"tol": 1e-8}, False),
+        (0, {"ftol": 1e-3, "tol": 1e-10}, {"tol": 1e-10}, False),
+    ],
+)
+def test_scipys_flags_and_tolerances(disp, given, changes, report):
+    assert read_options(None, disp, given) == (jaxsqp.Options(**changes), report)
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(np.nan, 0.5), (-1, np.nan)], Bounds([np.nan, -1], [0.5, np.nan])]
+)
+def test_nan_is_no_bound(bounds):
+    result = ours(**valley(100.0, [-1.2, 1], bounds))
+    assert result.success
+    assert_allclose(result.x, [0.5, 0.25], atol=1e-7)
+
+
+def test_traced_functions_are_called_at_each_iterate_on_the_cpu():
+    calls, iterates, devices = ([], []), [], set()
+
+    def logged(function, log):
+        def call(x, arg):
+            log.append(x)
+            devices.add(jax.config.jax_default_device)
+            return function(x, arg)
+
+        return call
+
+    disc = {"type": "ineq", "fun": logged(room, calls[1]), "args": (1.0,)}
+    problem = nearest([3, 4], constraints=disc, fun=logged(distance, calls[0]))
+    result = ours(**problem, callback=iterates.append)
+    assert result.success and "host" not in result.message and result.njev == result.nit + 1
+    assert devices == {jax.devices("cpu")[0]}
+    for log in calls:
+        points = [x for x in log if type(x) is np.ndarray]
+        assert len(points) == len(log) - 1
+        assert_allclose(points[:-2], [problem["x0"], *iterates])
+        assert_allclose(points[-1], result.x)
+
+
+def test_a_function_may_need_a_jax_array_and_jax_may_have_no_cpu(monkeypatch):
+    def fun(x, target):
+        assert x.at[0] is not None
+        return distance(x, target)
+
+    def no_backend(**_):
+        raise RuntimeError("Unknown backend cpu")
+
+    monkeypatch.setattr(jax, "local_devices", no_backend)
+    result = ours(**in_disc([3, 4], 1.0, fun=fun))
+    assert result.success and "host" not in result.message
+    assert_allclose(result.x, [0.6, 0.8], atol=1e-8)
+
+
 def test_tol_and_disp(capsys):
     # Newton's method takes a third off x at each step, so x⁴ shows where it was stopped.
     problem = {"fun": lambda x: x**4, "tol": 1e-2, "options": {"disp": True}}
@@ -214,8 +292,8 @@ def test_infeasible_constraints_are_reported():
 
 
 def test_what_is_ignored_gets_a_warning():
-    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol") as caught:
-        ours(**in_disc([3, 4], 1.0), options={"ftol": 1e-9, "norm": "l1"})
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: eps$") as caught:
+        ours(**in_disc([3, 4], 1.0), options={"eps": 1e-9, "norm": "l1", "iprint": 0})
     assert caught[0].filename == __file__
     kept = NonlinearConstraint(shapes, 0, 1, keep_feasible=True)
     with pytest.raises(TypeError), pytest.warns(OptimizeWarning, match="keep_feasible"):
@@ -295,7 +373,7 @@ def test_the_users_jac_replaces_finite_differences(together):
     result = on_host(fun, jac=together or numeric_gradient)
     assert result.success and "fun (with its jac)" in result.message
     assert_allclose(result.x, 1, atol=1e-6)
-    assert result.nfev == len(points) < 2 * result.nit
+    assert result.nit <= result.njev and result.nfev == len(points) < 2 * result.nit
 
 
 @pytest.mark.parametrize("sides", [(1.5, 3), (-1, 0.5), (0.5, 0.5 + 1e-7), (0.5, 0.5)])
@@ -352,6 +430,53 @@ def test_an_exception_on_the_host_arrives_as_itself(error, where):
     assert caught.value is error and len(raised) == 1
 
 
+@pytest.mark.parametrize("calls", [1, 5])
+def test_hidden_state_moves_a_function_to_the_host(calls):
+    shift, seen = np.zeros(2), []
+
+    def fun(x):
+        seen.append(None)
+        value = rosenbrock(x - shift, 10)
+        shift[:] = len(seen) > calls
+        return value
+
+    result = on_host(fun)
+    assert result.success and "The trace of fun gave other values" in result.message
+    assert_allclose(result.x, 2, atol=1e-5)
+
+
+def test_a_trace_with_the_right_value_and_the_wrong_slope_is_no_success():
+    shift = np.zeros(2)
+
+    def fun(x):
+        try:
+            pull = 1 - np.asarray(x)[0]
+        except TypeError:
+            pull = 0
+        value = rosenbrock(x - shift, 10)
+        return value + pull if pull else value
+
+    result = on_host(fun, x0=(1, 1))
+    assert result.success
+    assert_allclose(result.x, [1.5, 2.25], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x"),
+    [
+        (lambda x: (x + 1e6) ** 2 / 3 - 2e6 * x / 3 - 1e12 / 3, [1e6, 2e6]),
+        (lambda x: 1e9 * x[0] * x[1] / 7 - 3e8, [0.7, 3]),
+        (lambda x: 0.1 * x[0] ** 2 / 3 - 0.2 * x[0] + 0.3, [3.0]),
+        (lambda x: (x.astype("float32") / 7 * 3).sum(), [0.1, 0.2, 0.7]),
+    ],
+)
+def test_rounding_does_not_refute_a_trace(fun, x, x64):
+    x = np.array(x)
+    trace, values = Trace.of(fun, (), x), np.ravel(fun(x))
+    assert trace.matches(values, x, 1.001 * x)
+    assert not trace.matches(np.ravel(fun(1.001 * x)), x, 1.001 * x)
+
+
 def test_host_and_traced_functions_mix():
     problem = PROBLEMS["mixed, upper side"]
     curved, plane, least = problem["constraints"]
@@ -381,11 +506,13 @@ def test_a_jac_of_the_wrong_shape_is_explained():
     ("change", "error", "message"),
     [
         ({"fun": lambda x, target: {}["oops"]}, KeyError, "oops"),
+        ({"fun": lambda x, target: x[-3]}, IndexError, "index -3"),
+        ({"constraints": {"type": "eq", "fun": lambda x: jnp.sin(x[2])}}, IndexError, "index 2"),
         ({"fun": lambda x, target: x}, ValueError, "must return a scalar"),
         ({"fun": lambda x, target: None}, TypeError, "fun must return real numbers"),
-        ({"bounds": (0, 1)}, ValueError, "pair for each variable"),
+        ({"bounds": (0, 1)}, ValueError, r"pair for each variable, not \(0, 1\)"),
         ({"bounds": [(0, 1)] * 3}, ValueError, "need 2"),
-        ({"bounds": [(1, 0)] * 2}, ValueError, "above its upper"),
+        ({"bounds": [(1, 0)] * 2}, ValueError, "above its upper side: 1.0 > 0.0"),
         ({"constraints": {"type": "less", "fun": jnp.sum}}, ValueError, "'eq' or 'ineq'"),
         ({"constraints": {"type": "eq"}}, ValueError, "needs a 'fun'"),
         ({"constraints": [jnp.sum]}, TypeError, "must be a dict"),
