@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxsqp.structure.notices import warn_once
 from jaxsqp.xla.hints import apart, fused, kernel, stored
 from jaxsqp.xla.lanes import total
 
@@ -22,6 +23,7 @@ def everything_safe(a):
         lax.logistic(a),
         jnp.arctan2(a, 1 - a),
         a**a,
+        jax.jvp(jnp.tanh, (a,), (a,))[1],
         a**3,
         lax.clamp(0.2, a, 0.5),
     ]
@@ -80,5 +82,9 @@ def test_an_untried_jax_gets_no_undocumented_attribute(name, monkeypatch):
 
     assert is_tagged()
     monkeypatch.setattr(jax, "__version_info__", (99, 0, 0))
-    assert not is_tagged()
+    warn_once.cache_clear()
+    with pytest.warns(UserWarning, match="several times slower") as caught:
+        assert not is_tagged()
+        assert fused(lambda: 1) == fused(lambda: 1) == 1
+    assert len(caught) == 1
     np.testing.assert_allclose(HINTS[name](MATRIX), np.sin(MATRIX), rtol=1e-6)

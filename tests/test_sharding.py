@@ -53,6 +53,41 @@ with jax.set_mesh(explicit):
     roots = jaxsqp.sharded_vmap(root, (None, 0))(1.0, values[:3])
 np.testing.assert_allclose(roots, [1, 2, 3], rtol=1e-4)
 """
+COLLECTIVES = """
+import warnings, pytest
+from jax import lax
+warnings.simplefilter("error", UserWarning)
+jax.config.update("jax_num_cpu_devices", 2)
+mesh = Mesh(np.array(jax.devices()), ("i",))
+data = np.random.default_rng(0).uniform(-4, 4, (2, 300)).astype(np.float32)
+
+def spread(function, out=P("i"), **options):
+    each = jax.vmap(jax.vmap(function)) if out else lambda a: jax.vmap(function)(a[0])
+    return jax.jit(jax.shard_map(each, mesh=mesh, in_specs=P("i"), out_specs=out, **options))
+
+def swapped(a):
+    other = lambda: lax.ppermute(a, "i", [(0, 1), (1, 0)])
+    return jaxsqp.minimize(lambda x: jnp.cosh(x - other()), 0.0).x
+
+def shared(a, start=0.0):
+    return jaxsqp.minimize(lambda x: lax.psum(jnp.cosh(x - a), "i"), start).x
+
+np.testing.assert_allclose(spread(swapped)(data), data[::-1], atol=1e-2)
+np.testing.assert_allclose(spread(shared, P())(data), data.mean(0), atol=1e-2)
+
+untyped = spread(shared, check_vma=False), jax.pmap(jax.vmap(shared), "i")
+for tied in spread(lambda a: shared(a, a)), *untyped:
+    with pytest.raises(ValueError, match="depends on x"):
+        jax.eval_shape(tied, data)
+
+def by_hand(a):
+    total = jax.custom_vjp(lambda x: lax.psum(jnp.cosh(x - a), "i"))
+    total.defvjp(lambda x: (total(x), x), lambda x, g: (g * lax.psum(jnp.sinh(x - a), "i"),))
+    return jaxsqp.minimize(total, 0.0).x
+
+with pytest.warns(UserWarning, match="right only if every device has the same x"):
+    jax.eval_shape(spread(by_hand, check_vma=False), data)
+"""
 PROCESS = """
 jax.config.update("jax_cpu_collectives_implementation", "gloo")
 address = sys.argv[1]
@@ -68,6 +103,10 @@ def test_two_devices():
 
 def test_a_batch_on_each_kind_of_mesh():
     subprocess.run([sys.executable, "-c", PRELUDE + MESHES], check=True, timeout=400)
+
+
+def test_collectives_in_batches_that_go_through_the_queue():
+    subprocess.run([sys.executable, "-c", PRELUDE + COLLECTIVES], check=True, timeout=400)
 
 
 def test_two_processes():

@@ -10,6 +10,7 @@ from jax import Array
 from jaxsqp.autodiff.calculus import Calculus, Direct, Entries
 from jaxsqp.autodiff.coloured import Colouring
 from jaxsqp.structure import Pattern
+from jaxsqp.structure.programs import HIGH_LEVEL
 from jaxsqp.tracing.program import Data
 from jaxsqp.xla.varying import axes_of, varying
 
@@ -59,7 +60,8 @@ def are_wrong(
 
 def _share(calculus: Calculus, x: Array) -> float:
     iterates = not isinstance(calculus, Direct) and any(
-        program.has_own_rule and "while" in program.primitives for program in calculus.programs
+        program.has_own_rule and program.primitives & {"while", HIGH_LEVEL}
+        for program in calculus.programs
     )
     return ITERATIVE if iterates else ROUNDING * float(jnp.finfo(x.dtype).eps) ** 0.9
 

@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import warnings
+from collections.abc import Hashable
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsqp.autodiff.calculus import ByParts, Calculus, Direct
 from jaxsqp.autodiff.mending import mended
@@ -13,18 +16,43 @@ from jaxsqp.autodiff.parts import Part, trace_part
 from jaxsqp.structure.arithmetic import ARITHMETIC
 from jaxsqp.structure.indexing import INDEXING
 from jaxsqp.structure.numerics import FOLDS
+from jaxsqp.structure.programs import CALLS
+from jaxsqp.tracing.collectives import hazards, tied, ties
 from jaxsqp.tracing.functions import NAMES, Flat, Traced
 from jaxsqp.tracing.program import Program
 
-_FLOW = "jit pjit closed_call core_call checkpoint remat2 cond scan custom_jvp_call pvary"
+_FLOW = *CALLS, "cond", "scan", "custom_jvp_call", "pvary"
 _UNSURE = """eig geqrf householder_product igamma igammac nextafter qr regularized_incomplete_beta
     scatter-mul scatter_mul svd zeta"""
 #: Operations that JAX differentiates twice in either mode, so that nothing has to be tried.
-_PLAIN = {*ARITHMETIC, *INDEXING, *FOLDS, *_FLOW.split()} - set(_UNSURE.split())
+_PLAIN = {*ARITHMETIC, *INDEXING, *FOLDS, *_FLOW} - set(_UNSURE.split())
 
 
 def choose(flat: Flat, traced: Traced, both_modes: bool, second: bool) -> Calculus:
     """`both_modes` asks for what colouring can use, and `second` for second derivatives."""
+    calculus = _choose(flat, traced, both_modes, second)
+    if axes := set().union(*(hazards(program.jaxpr) for program in calculus.programs)):
+        _check_collectives(calculus, axes)
+    return calculus
+
+
+def _check_collectives(calculus: Calculus, axes: set[Hashable]) -> None:
+    """Where x is not typed as shared, JAX's gradient of a `psum` is each device's own. Only one
+    that itself communicates, by a rule or in forward mode, may be right."""
+    if not (axes := {axis for axis in axes if lax.axis_size(axis) > 1}):
+        return
+    parts = calculus.parts if isinstance(calculus, ByParts) else ()
+    slopes: Any = (part.pull or part.push for part in parts)
+    if not any(ties(slope.jaxpr) for slope in slopes):
+        raise ValueError(tied(axes))
+    warnings.warn(
+        f"{tied(axes)} As it is, the solve is right only if every device has the same x, values "
+        "and derivatives.",
+        stacklevel=2,
+    )
+
+
+def _choose(flat: Flat, traced: Traced, both_modes: bool, second: bool) -> Calculus:
     program = traced.values
     if not program.has_own_rule and (program.primitives <= _PLAIN or _passes_trial(program)):
         return Direct(program)

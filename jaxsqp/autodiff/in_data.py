@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 
 from jaxsqp.autodiff.either import differential, in_either_mode
 from jaxsqp.autodiff.mending import is_flat
@@ -15,10 +15,15 @@ from jaxsqp.structure.programs import has_own_rule
 from jaxsqp.tracing.program import Program
 from jaxsqp.tracing.rewriting import Function, as_function, rewritten
 
+#: JAX cannot be left to differentiate these later: `while` has one mode, and the rules of linear
+#: algebra multiply at whatever precision is then the default.
+_GUARDED = {p.name for p in vars(lax.linalg).values() if isinstance(p, Primitive)}
+_GUARDED |= {"custom_linear_solve", "while"}
+
 
 def differentiable(program: Program) -> Callable[..., list[Array]]:
-    """The program, in both modes. A plain one has them already."""
-    if not program.has_own_rule and "while" not in program.primitives:
+    """The program, in both modes and at full precision. A plain one is so already."""
+    if not program.has_own_rule and not program.primitives & _GUARDED:
         return program
     opened = Program(
         program.fingerprint, program.slots, rewritten(program.jaxpr, _closes_over, _opened)

@@ -16,8 +16,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
 from jax.interpreters import ad, partial_eval
 
 from jaxsqp.autodiff.modes import CLOSED_OVER, NoDerivative, attempt
-from jaxsqp.structure.programs import has_own_rule, uses
-from jaxsqp.tracing.program import Program, live
+from jaxsqp.structure.programs import has_own_rule, live, uses
+from jaxsqp.tracing.program import Program
 from jaxsqp.tracing.rewriting import Function, as_function, rewritten
 
 

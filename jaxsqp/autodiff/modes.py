@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxsqp.structure.programs import uses
-from jaxsqp.tracing.program import live, staged
+from jaxsqp.structure.programs import live, uses
+from jaxsqp.tracing.program import staged
 from jaxsqp.xla.varying import axes_of, summed_to, varying
 
 Function = Callable[..., Any]
@@ -31,7 +31,7 @@ def attempt(
     """
     try:
         program, shapes = staged(function, *inputs)
-    except NoDerivative:
+    except (NoDerivative, MemoryError, Warning):  # the last two say nothing of a derivative
         raise
     except jax.errors.UnexpectedTracerError as error:
         raise NoDerivative(CLOSED_OVER) from error

@@ -5,7 +5,7 @@ and it can be linear. Each function is traced only if it is needed.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -49,20 +49,24 @@ class _Mapped(Operation):
 
     inner: Operation
     axes: tuple[int | None, ...]
+    name: Hashable  #: for collectives
+
+    def _vmap(self, function: Callable[..., Any], axes: Any) -> Callable[..., Any]:
+        return jax.vmap(function, axes, axis_name=self.name)
 
     def value(self, count: int, operands: Arrays) -> Arrays:
-        return jax.vmap(lambda *each: self.inner.value(count, each), self.axes)(*operands)
+        return self._vmap(lambda *each: self.inner.value(count, each), self.axes)(*operands)
 
     def value_now(self, count: int, operands: Arrays) -> Arrays:
-        return jax.vmap(lambda *each: self.inner.value_now(count, each), self.axes)(*operands)
+        return self._vmap(lambda *each: self.inner.value_now(count, each), self.axes)(*operands)
 
     def tangent(self, operands: Arrays, results: Arrays, tangents: Changes) -> Changes:
-        mapped = jax.vmap(self.inner.tangent, (self.axes, 0, self.axes))
+        mapped = self._vmap(self.inner.tangent, (self.axes, 0, self.axes))
         found = mapped(self._whole(operands), self._whole(results), self._whole(tangents))
         return [_placed(tangent, _split(results)) for tangent in found]
 
     def cotangent(self, operands: Changes, cotangents: Changes) -> Changes:
-        mapped = jax.vmap(self.inner.cotangent, (self.axes, 0))
+        mapped = self._vmap(self.inner.cotangent, (self.axes, 0))
         pairs = zip(mapped(self._whole(operands), self._whole(cotangents)), self.axes, strict=True)
         return [
             _placed(c, _split(cotangents)) if c is None or k == 0 else c.sum(0) for c, k in pairs
@@ -116,12 +120,18 @@ def _transpose(cotangents: Arrays, *operands: Any, **params: Any) -> Changes:
 
 
 def _batch(
-    _: Any, operands: Arrays, axes: Sequence[Any], *, operation: Operation, count: int, **rest: Any
+    level: Any,
+    operands: Arrays,
+    axes: Sequence[Any],
+    *,
+    operation: Operation,
+    count: int,
+    **rest: Any,
 ) -> tuple[Arrays, Sequence[int | None]]:
     if any(axis is not None for axis in axes):
         fronts = tuple(0 if i < count or a is not None else None for i, a in enumerate(axes))
         operands = jax.vmap(lambda *each: each, tuple(axes), fronts)(*operands)
-        operation, axes = _Mapped(operation, fronts), fronts
+        operation, axes = _Mapped(operation, fronts, level.name), fronts
     return _operation.bind(*operands, operation=operation, count=count, **rest), axes[:count]
 
 

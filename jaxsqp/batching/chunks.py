@@ -8,9 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 
-from jaxsqp.batching.batch import Batch, PyTree, as_instances
+from jaxsqp.batching.batch import Batch, PyTree, as_instances, first_rows
 from jaxsqp.xla.hints import fused
+
+#: A batch of symbolic size may turn out to be small, and even one instance pays for a whole chunk.
+SYMBOLIC_LANES = 4096
 
 
 class Loop(Protocol):
@@ -25,7 +29,12 @@ class Loop(Protocol):
 
 def run_batch(loop: Loop, batch: Batch, lanes: int) -> PyTree:
     """The results, with no more than so many instances in memory at once."""
-    return run_chunked(loop, batch, lanes) if batch.size > lanes else run_whole(loop, batch)
+    lanes = _chunk_size(batch, lanes)
+    return run_whole(loop, batch) if lanes == batch.size else run_chunked(loop, batch, lanes)
+
+
+def _chunk_size(batch: Batch, lanes: int) -> int:
+    return min(lanes, SYMBOLIC_LANES if is_symbolic_dim(batch.size) else batch.size)
 
 
 def _fused(batch: Batch, compute: Callable[[], PyTree]) -> PyTree:
@@ -50,13 +59,14 @@ def run_whole(loop: Loop, batch: Batch) -> PyTree:
 
 def map_batch(compute: Callable[[Batch], PyTree], batch: Batch, lanes: int) -> PyTree:
     """Apply a function that has no long loop, and so no stragglers, to each chunk in turn."""
-    if batch.size <= lanes:
+    if (lanes := _chunk_size(batch, lanes)) == batch.size:
         return as_instances(compute(batch))
-    chunks = jnp.arange(-(-batch.size // lanes) * lanes).reshape(-1, lanes)
+    chunks = lanes * jnp.arange(-(-batch.size // lanes))[:, None] + jnp.arange(lanes)[None]
     outputs = lax.map(
         lambda i: as_instances(_fused(batch, partial(compute, batch.take(i)))), chunks
     )
-    return jax.tree.map(lambda a: a.reshape(chunks.size, *a.shape[2:])[: batch.size], outputs)
+    rows = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), outputs)
+    return jax.tree.map(lambda leaf: first_rows(leaf, batch.size), rows)
 
 
 class _Queue(NamedTuple):

@@ -20,6 +20,8 @@ from jax.sharding import PartitionSpec
 from jaxsqp.batching import batch as flat
 from jaxsqp.batching import devices
 from jaxsqp.batching.batch import Batch, PyTree, Target
+from jaxsqp.batching.checking import check_at_solution
+from jaxsqp.tracing.collectives import named_axes, tied
 from jaxsqp.tracing.program import Program
 from jaxsqp.tracing.settings import Settings
 from jaxsqp.xla.varying import unmarked
@@ -29,7 +31,7 @@ class Task(Protocol):
     """A computation on a batch. It is hashable, and equal tasks share their compiled code."""
 
     def __call__(self, batch: Batch) -> PyTree:
-        """The results, with an instance in each row."""
+        """The results, with an instance in each row. Those of a solve begin with its x."""
 
     def shapes(self, inputs: PyTree) -> PyTree:
         """The shapes of one instance's results, given its inputs."""
@@ -104,9 +106,11 @@ def _debug_effects() -> set[Any]:
 
 
 def _add_level(
-    _: Any, leaves: Sequence[Array], axes: Sequence[int | None], *, call: _Call
+    axis: Any, leaves: Sequence[Array], axes: Sequence[int | None], *, call: _Call
 ) -> tuple[list[Array], list[int | None]]:
-    level = tuple(axis is not None for axis in axes)
+    if any(axis.name in named_axes(program.jaxpr) for program in call.task.programs):
+        raise ValueError(tied({axis.name}))
+    level = tuple(position is not None for position in axes)
     if any(level):
         call = dataclasses.replace(call, levels=(level, *call.levels))
     pairs = zip(leaves, axes, strict=True)
@@ -121,6 +125,7 @@ def _merged(call: _Call, run: devices.Run, *leaves: Array) -> list[Array]:
         return [jnp.zeros((*sizes, *shape.shape), shape.dtype) for shape in call.shapes]
     column = getattr(call.inputs.unflatten(range(len(leaves))), "columns", None)
     shared = [k for k, level in enumerate(call.levels) if column and sum(level) == level[column]]
+    shared = [k for k in shared if not jax.export.is_symbolic_dim(sizes[k])]
     own = [k for k in range(len(sizes)) if k not in shared]
     size = math.prod(sizes[k] for k in own)
 
@@ -188,5 +193,6 @@ _batched.multiple_results = True
 _batched.def_impl(_evaluate)
 _batched.def_effectful_abstract_eval(_types)
 batching.fancy_primitive_batchers[_batched] = _add_level
+check_at_solution(_batched)
 for _platform in (None, "cpu"):
     mlir.register_lowering(_batched, functools.partial(_lower, platform=_platform), _platform)

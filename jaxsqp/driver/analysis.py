@@ -13,6 +13,7 @@ from jaxsqp.linalg import dense
 from jaxsqp.linalg.sparse import Layout
 from jaxsqp.settings.options import Options
 from jaxsqp.tracing.fingerprint import digest
+from jaxsqp.xla.context import canonical
 
 #: Dense algebra that takes less than this is not worth the time that detecting a pattern takes.
 CHEAP_NANOSECONDS = 2000
@@ -47,6 +48,7 @@ def may_be_sparse(n: int, m: int, options: Options) -> bool:
 
 
 @functools.lru_cache(maxsize=32)
+@canonical()
 def analyse(detector: Detector, options: Options) -> Analysis:
     """Find the linear rows and the back end. The result holds for every x and every `args`."""
     x, linear, choice = detector.x, detector.linear_rows(), options.linear_algebra

@@ -67,7 +67,7 @@ class Problem:
     def is_tiny(self) -> bool:
         """Whether the functions have no loop, and neither they nor the solver a large array."""
         n, programs = self.rows.n_variables, self.calculus.programs
-        sizes = [n * (n + len(self.analysis.linear))]
+        sizes: list[float] = [n * (n + len(self.analysis.linear))]
         sizes += [aval.size for program in programs for aval in program.data_types.values()]
         sizes += [largest_array(program) for program in programs]
         loops = any(program.primitives & {"while", "scan"} for program in programs)

@@ -39,6 +39,11 @@ def _convert(algebra: Algebra, equation: JaxprEqn, labels: Labels) -> Labels:
     return algebra.jump(labels) if rounds else labels
 
 
+def _bitcast(algebra: Algebra, equation: JaxprEqn, labels: Labels) -> Labels:
+    entrywise = labels.shape == shape_of(equation.outvars[0])
+    return algebra.curve(labels if entrywise else algebra.total([labels]))
+
+
 def _integer_pow(algebra: Algebra, equation: JaxprEqn, labels: Labels) -> Labels:
     power = equation.params["y"]
     return np.asarray(CONSTANT) if power == 0 else labels if power == 1 else algebra.curve(labels)
@@ -132,7 +137,9 @@ _FAMILIES: dict[Callable[..., Labels | list[Labels]], str] = {
     _linear: "add add_any sub neg real imag conj complex reduce_precision",
     _smooth: """acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt cos cosh digamma
         erf erf_inv erfc exp exp2 expm1 igamma igammac lgamma log log1p logistic nextafter
-        polygamma pow regularized_incomplete_beta rem rsqrt sin sinh sqrt square tan tanh zeta""",
+        polygamma pow regularized_incomplete_beta rem rsqrt sin sinh sqrt square tan tanh zeta
+        acospi asinpi atan2pi atanpi cospi exp2m1 fma fmuladd igamma_grad_a log2 log2p1
+        one_minus_square polynomial sinpi tanpi""",
     _piecewise_constant: """and ceil eq eq_to floor ge gt is_finite le le_to lt lt_to ne not or
         round shift_left shift_right_arithmetic shift_right_logical sign stop_gradient xor""",
     _piecewise_linear: "abs clamp max min",
@@ -148,6 +155,7 @@ _FAMILIES: dict[Callable[..., Labels | list[Labels]], str] = {
 
 ARITHMETIC: dict[str, Callable[..., Labels | list[Labels]]] = {
     **{name: rule for rule, names in _FAMILIES.items() for name in names.split()},
+    "bitcast_convert_type": _bitcast,
     "conv_general_dilated": _convolve,
     "convert_element_type": _convert,
     "div": lambda algebra, _, top, bottom: algebra.multiply(top, algebra.curve(bottom)),

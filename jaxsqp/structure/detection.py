@@ -12,6 +12,7 @@ that, trace the derivative itself, and ask for the pattern `of_values` in its se
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,7 @@ from .algebra import AFFINE, Algebra, Degrees, Value, flatten
 from .graph import Graph
 from .interpreter import run
 from .pattern import MAX_ENTRIES, Pattern, TooDense, check_budget, distinct, ranges
-from .programs import pruned, uses
+from .programs import largest_array, pruned, uses
 
 
 def linear_rows(fn: Callable[..., Any], x: jax.ShapeDtypeStruct, *unknown: Any) -> np.ndarray:
@@ -65,6 +66,8 @@ def hessian_pattern(
 
 
 def _output_labels(algebra: Algebra, program: ClosedJaxpr, x: np.ndarray) -> np.ndarray:
+    if largest_array(program) == math.inf:
+        raise TooDense("its functions hold an array of symbolic size")
     if uses(program, "swap", "addupdate"):  # data that passes through a mutable array is hidden
         size = sum(aval.size for aval in program.out_avals)
         return np.broadcast_to(algebra.curve(algebra.total([x])), size)

@@ -16,9 +16,10 @@ from .algebra import Algebra, Degrees, Value
 from .arithmetic import ARITHMETIC
 from .exactness import is_exact
 from .indexing import INDEXING
+from .notices import warn_once
 from .numerics import FOLDS, MOVES, choose
 from .pattern import MAX_ENTRIES, check_budget
-from .programs import closed, has_own_rule, kind_of, pruned, shape_of
+from .programs import CALLS, HIGH_LEVEL, closed, expanded, has_own_rule, kind_of, pruned, shape_of
 
 
 def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
@@ -38,8 +39,14 @@ def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list
         arguments = [read(atom) for atom in equation.invars]
         try:
             results = _apply(algebra, equation, arguments)
-        except (AttributeError, LookupError, TypeError, ValueError):
-            # Primitives change between versions of JAX. That may cost speed, but not the solve.
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            # So fails a rule whose primitive has changed in JAX. That must not cost the solve.
+            warn_once(
+                f"jaxsqp cannot read the sparsity of `{equation.primitive.name}` in JAX "
+                f"{jax.__version__} ({type(error).__name__}), and takes it for dense and "
+                "nonlinear. The answer is the same, but may come slower. Please report this. "
+                "Options(sparsity=...) gives the patterns by hand."
+            )
             results = _dense(algebra, equation, *arguments)
         for output, shape, result in zip(equation.outvars, shapes, results, strict=True):
             fits = result.labels.shape == shape
@@ -73,6 +80,8 @@ def _dense(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
 
 
 def _call(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
+    if equation.primitive.name == HIGH_LEVEL:
+        return run(algebra, pruned(expanded(equation)), inputs)
     keys = [key for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in equation.params]
     return run(algebra, pruned(closed(equation.params[keys[0]])), inputs)
 
@@ -140,9 +149,10 @@ def _listed(result: Any) -> list[np.ndarray]:
 
 
 _CONTROL: dict[str, Callable[..., list[Value]]] = {
-    **dict.fromkeys(["jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"], _call),
+    **dict.fromkeys(CALLS, _call),
     **dict.fromkeys(
-        ["custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"], _custom_derivative
+        ["custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", HIGH_LEVEL],
+        _custom_derivative,
     ),
     "cond": _cond,
     "custom_linear_solve": _linear_solve,

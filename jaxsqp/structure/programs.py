@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import functools
+import math
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.export import is_symbolic_dim
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.interpreters import partial_eval
+
+from .notices import warn_once
 
 _JAX = os.path.join(os.path.dirname(jax.__file__), "_src", "")
-_LIBRARY = tuple(
-    _JAX + part.replace("/", os.sep)
-    for part in ("nn/", "numpy/", "lax/other.py", "scipy/special.py", "scipy/stats/")
-)
-_BY_DEFJVPS = ("relu", "relu6", "logit")
+_PARTS = """nn/ numpy/ lax/erf.py lax/lax.py lax/other.py ops/special.py scipy/special.py
+    scipy/stats/"""
+_LIBRARY = tuple(_JAX + part.replace("/", os.sep) for part in _PARTS.split())
+_BY_DEFJVPS = ("relu", "relu6", "logit", "_logit")
+CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2")
+#: Recent versions of JAX keep some operations whole, as objects that carry their own rules.
+HIGH_LEVEL = "call_hi_primitive"
 
 
 def closed(program: Jaxpr | ClosedJaxpr) -> ClosedJaxpr:
@@ -46,6 +54,12 @@ def pruned(program: ClosedJaxpr, outputs: Sequence[int] | None = None) -> Closed
     return ClosedJaxpr(jaxpr.replace(outvars=results, eqns=kept[::-1]), program.consts)
 
 
+def live(jaxpr: Jaxpr, outputs: Sequence[int] | None = None) -> Jaxpr:
+    """What these outputs, or all of them, and the effects need. The inputs stay as they are."""
+    used = [outputs is None or index in outputs for index in range(len(jaxpr.outvars))]
+    return partial_eval.dce_jaxpr(jaxpr, used, instantiate=True)[0]
+
+
 def equations(nested: Any) -> Iterator[JaxprEqn]:
     """Every equation of a program, and of the programs within it."""
     if isinstance(nested, Jaxpr | ClosedJaxpr):
@@ -62,11 +76,17 @@ def uses(program: ClosedJaxpr, *names: str) -> bool:
     return any(equation.primitive.name in names for equation in equations(program))
 
 
-def largest_array(program: Any) -> int:
+def size_of(atom: Any) -> float:
+    """Its number of entries. One that is symbolic, under `jax.export`, has no bound."""
+    size = math.prod(shape_of(atom))
+    return math.inf if is_symbolic_dim(size) else size
+
+
+def largest_array(program: Any) -> float:
     """The number of entries in the largest array of its `jaxpr`, at any depth."""
     results = (output for equation in equations(program.jaxpr) for output in equation.outvars)
     arrays = [*program.jaxpr.invars, *results]
-    return max((getattr(array.aval, "size", 0) for array in arrays), default=0)
+    return max(map(size_of, arrays), default=0)
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
@@ -79,7 +99,16 @@ def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
 
 def has_rule(equation: JaxprEqn) -> bool:
     """Whether the equation calls a function that has a custom derivative."""
+    if equation.primitive.name == HIGH_LEVEL:  # such as `custom_root`, but not `searchsorted`
+        params = equation.params["_prim"].params.values()
+        return any(callable(param) or isinstance(param, Jaxpr) for param in params)
     return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def expanded(equation: JaxprEqn) -> ClosedJaxpr:
+    """The program that computes a `HIGH_LEVEL` equation."""
+    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+    return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
 
 
 def has_own_rule(equation: JaxprEqn) -> bool:
@@ -92,11 +121,17 @@ def library_rule(equation: JaxprEqn) -> tuple[str, str] | None:
 
     Those close over nothing, agree with their bodies, and hold in both modes and at every order.
     """
+    if equation.primitive.name != "custom_jvp_call":
+        return None
     try:
         body = equation.params["call_jaxpr"].jaxpr
         places = body.debug_info, equation.params["jvp_jaxpr_fun"].debug_info
-        function, rule = (place.func_src_info.partition(" at ")[2] for place in places)
-    except (AttributeError, KeyError):
+        function, rule = ((place.func_src_info or "").partition(" at ")[2] for place in places)
+    except (AttributeError, KeyError) as error:
+        warn_once(
+            f"jaxsqp cannot tell JAX {jax.__version__}'s own derivative rules from yours "
+            f"({error!r}), so it traces them all at each call. The answers are the same."
+        )
         return None
     if rule.startswith(_JAX + "custom_derivatives.py"):
         # `defjvps` hides the rule's source. Another rule for one of these has JAX's in its body.

@@ -12,11 +12,10 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.interpreters import partial_eval
 
-from jaxsqp.structure.programs import closed, equations, scan_counts
+from jaxsqp.structure.programs import CALLS, closed, equations, scan_counts
 from jaxsqp.tracing.rewriting import as_function
 
 _STAGED = partial_eval.DynamicJaxprTracer
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
 
 
 def hoisted(program: ClosedJaxpr) -> ClosedJaxpr:
@@ -61,7 +60,7 @@ def _call(equation: JaxprEqn, inputs: list[Any], values: dict[Any, Any]) -> Sequ
     name, params = equation.primitive.name, equation.params
     if not _holds_tracer(equation):
         return as_function(equation)(*inputs)
-    if name in _CALLS:
+    if name in CALLS:
         return _replayed(params.get("jaxpr", params.get("call_jaxpr")), values)(*inputs)
     if name == "cond":
         branches = [_replayed(branch, values) for branch in params["branches"]]

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxsqp.structure.programs import has_rule, library_rule
+from jaxsqp.structure.notices import warn_once
+from jaxsqp.structure.programs import HIGH_LEVEL, expanded, has_rule, library_rule
 
 
 def digest(array: Any) -> Hashable:
@@ -46,6 +47,10 @@ def fingerprint(node: Any) -> Hashable:
     try:
         hash(node)
     except TypeError:
+        warn_once(
+            "jaxsqp compiles this problem at every call outside jit, since one of its operations "
+            f"has a parameter that cannot be hashed, a {type(node).__name__}. Call it under jit."
+        )
         return object()  # equal to nothing, so it costs a compilation and never a wrong answer
     return node
 
@@ -53,5 +58,7 @@ def fingerprint(node: Any) -> Hashable:
 def _parameters(equation: JaxprEqn) -> Hashable:
     if not has_rule(equation):
         return fingerprint(equation.params)
+    if equation.primitive.name == HIGH_LEVEL:
+        return fingerprint(expanded(equation))
     bodies = [p for p in equation.params.values() if isinstance(p, Jaxpr | ClosedJaxpr)]
     return fingerprint(bodies), library_rule(equation)

@@ -96,6 +96,7 @@ def trace(flat: Flat, x: Array, others: PyTree) -> Traced:
 
     def everything(x: Array, *arrays: Array) -> tuple[Any, PyTree]:
         (objective, aux), (eq, _), (ineq, _) = (flat.result(name, x, *arrays) for name in NAMES)
+        check_sizes("rows or residuals", (eq, ineq))
         squares, given = (eq[0].size, eq[1]) if flat.stacked else (0, eq)
         found[:] = Shape.of(given), Shape.of(ineq), squares
         values = jnp.asarray(objective, x.dtype), flatten(eq, x.dtype), flatten(ineq, x.dtype)
@@ -129,6 +130,16 @@ def _check(functions: Functions, args: Any) -> None:
                 f"{name} must be one function, called as {name}(x, *args), not "
                 f"{type(function).__name__}. Several constraints go in its result."
             )
+
+
+def check_sizes(name: str, arrays: PyTree) -> None:
+    """Refuse a symbolic number of these."""
+    if any(jax.export.is_symbolic_dim(np.size(leaf)) for leaf in jax.tree.leaves(arrays)):
+        raise ValueError(
+            f"jaxsqp needs a fixed number of {name}, not a symbolic one. Under jax.export only a "
+            "batch may have a symbolic size, and data that the functions reduce to a fixed one. "
+            "Export once for each size, or pad to the largest."
+        )
 
 
 def _pair(result: Any) -> tuple[Any, PyTree]:

@@ -8,11 +8,12 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
-from jax.interpreters import partial_eval
 
-from jaxsqp.structure.programs import equations, has_own_rule
+from jaxsqp.structure.programs import equations, has_own_rule, live
 from jaxsqp.tracing.closures import hoisted
+from jaxsqp.tracing.collectives import precomputed
 from jaxsqp.tracing.fingerprint import fingerprint
+from jaxsqp.xla.context import canonical, preview
 
 Data = Sequence[Any] | Mapping[int, Any]
 
@@ -66,17 +67,17 @@ class Program:
         return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
 
 
-def live(jaxpr: Jaxpr, outputs: Sequence[int] | None = None) -> Jaxpr:
-    """What these outputs, or all of them, and the effects need. The inputs stay as they are."""
-    used = [outputs is None or index in outputs for index in range(len(jaxpr.outvars))]
-    return partial_eval.dce_jaxpr(jaxpr, used, instantiate=True)[0]
-
-
 def staged(function: Callable[..., Any], *inputs: Any) -> tuple[ClosedJaxpr, Any]:
     """A function's jaxpr, and the shapes of its results."""
-    # Left to itself a GPU multiplies float32 matrices in TF32, to three digits.
-    with jax.default_matmul_precision("highest"):
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    trace = jax.make_jaxpr(function, return_shape=True)
+    with canonical():
+        try:
+            program, shapes = trace(*inputs)
+        except NotImplementedError as error:
+            if "custom_vjp3" not in str(error):
+                raise
+            with preview("custom_vjp3", True):  # `defremat` exists only there
+                program, shapes = trace(*inputs)
         return hoisted(program), shapes
 
 
@@ -90,6 +91,13 @@ class Recorder:
 
     def record(self, program: ClosedJaxpr) -> Program:
         """Take in a jaxpr whose last inputs are the arguments."""
+        if any(e.primitive.name == "check" and not e.params["debug"] for e in equations(program)):
+            raise NotImplementedError(
+                "jaxsqp cannot carry a checkify.check through its iterations. Check the data "
+                "before the call and solution.x after it, or use checkify.debug_check, which is "
+                "made at the solution. To keep x in a function's domain, give bounds."
+            )
+        program = precomputed(program, self.arguments)
         for constant in program.consts:
             if self._slots.setdefault(id(constant), len(self.data)) == len(self.data):
                 self.data.append(_array(constant))

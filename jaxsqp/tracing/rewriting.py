@@ -7,6 +7,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 
 from jaxsqp.structure.programs import closed, equations
+from jaxsqp.xla.context import canonical
 
 Function = Callable[..., list[Any]]
 
@@ -23,7 +24,8 @@ def rewritten(
         if not chosen(equation):
             return equation.replace(params={k: again(v) for k, v in equation.params.items()})
         inputs = (atom.aval for atom in equation.invars)
-        (call,) = jax.make_jaxpr(jax.jit(replacement(equation)))(*inputs).eqns
+        with canonical():
+            (call,) = jax.make_jaxpr(jax.jit(replacement(equation)))(*inputs).eqns
         return equation.replace(primitive=call.primitive, params=call.params)
 
     if not any(map(chosen, equations(node))):

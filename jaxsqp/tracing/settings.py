@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.experimental
 
+from jaxsqp.xla.context import canonical
+
 
 class Settings(NamedTuple):
     """A program may be lowered after the `with` block that it was traced in has ended."""
@@ -19,10 +21,11 @@ class Settings(NamedTuple):
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
-        """With them, and with JAX's usual promotion rules."""
+        """With them, canonically, and with JAX's usual promotion rules."""
         home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
         with (
             home.enable_x64(self.x64),
+            canonical(),
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
         ):

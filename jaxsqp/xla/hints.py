@@ -1,6 +1,5 @@
 """Hints to XLA's CPU compiler. They change only the speed, and other platforms get none."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +9,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from jaxsqp.structure.programs import equations, kind_of, largest_array, shape_of, uses
+from jaxsqp.structure.notices import warn_once
+from jaxsqp.structure.programs import equations, kind_of, largest_array, shape_of, size_of, uses
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ _ALWAYS_SAFE = """
     sqrt rsqrt exp expm1 log log1p logistic sin cos tan tanh asin acos atan atan2 sinh cosh
     eq ne lt le gt ge and or not is_finite convert_element_type copy iota
     broadcast_in_dim reshape squeeze transpose rev slice pad concatenate split stack unstack
-    dynamic_slice dynamic_update_slice gather optimization_barrier
+    dynamic_slice dynamic_update_slice gather optimization_barrier one_minus_square
 """
 #: From `LIBRARY_SIZE` entries on, XLA hands these to a library.
 _SAFE_IF_SMALL = "reduce_sum reduce_max reduce_min reduce_prod reduce_and reduce_or cumsum"
@@ -67,6 +67,13 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
 def fused(compute: Callable[[], T]) -> T:
     """`compute()`, as one kernel if it is small and plain enough. It then also compiles faster."""
+    if not _is_tried():
+        warn_once(
+            "jaxsqp has tried its hints to XLA's CPU compiler only up to JAX "
+            f"{'.'.join(map(str, _NEWEST_TRIED))}, and gives none to this newer one. The answers "
+            "are the same, but may come several times slower. Upgrade jaxsqp, or use an older JAX."
+        )
+        return compute()
     program, shapes = jax.make_jaxpr(compute, return_shape=True)()
     fits = largest_array(program) <= _LARGEST_ARRAY and all(map(_is_safe, equations(program)))
 
@@ -76,8 +83,8 @@ def fused(compute: Callable[[], T]) -> T:
         values = [jnp.zeros(like.shape, like.dtype) if a is None else a for a, like in pairs]
         return jax.core.eval_jaxpr(program.jaxpr, values), lax.optimization_barrier(inputs)
 
-    if fits and _is_tried():
-        inputs = [array if jnp.size(array) else None for array in program.consts]
+    if fits:
+        inputs = [array if jnp.size(array) != 0 else None for array in program.consts]
         outputs, _ = lax.optimization_barrier(kernel(run)(inputs))
     else:
         outputs = jaxpr_as_fun(program)()
@@ -88,7 +95,7 @@ def _is_safe(equation: JaxprEqn) -> bool:
     name, arrays = equation.primitive.name, [*equation.invars, *equation.outvars]
     if any(kind_of(array) not in "biuf" for array in arrays):
         return False
-    small = all(math.prod(shape_of(array)) < LIBRARY_SIZE for array in arrays)
+    small = all(size_of(array) < LIBRARY_SIZE for array in arrays)
     if name == "dot_general":  # a product of two matrices goes to the library at any size
         (summed, _), (batched, _) = equation.params["dimension_numbers"]
         return small and min(len(shape_of(a)) for a in equation.invars) == len(summed + batched)

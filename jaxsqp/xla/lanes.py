@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsqp.xla.context import canonical
 from jaxsqp.xla.hints import LIBRARY_SIZE, apart, stored
 
 P = ParamSpec("P")
@@ -21,11 +22,11 @@ T = TypeVar("T")
 
 
 def lenient(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with JAX's usual promotion rules, which lanes rely on to broadcast."""
+    """Trace `function` canonically, and with the usual promotion rules, which lanes rely on."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with canonical(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
     return wrapped

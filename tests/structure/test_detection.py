@@ -8,6 +8,7 @@ from jax import lax
 from jax.extend.core import Primitive
 
 from jaxsqp.structure import TooDense, hessian_pattern, jacobian_pattern, linear_rows
+from jaxsqp.structure.notices import warn_once
 
 SIZE = 24
 SHUFFLE = np.random.default_rng(0).permutation(SIZE)
@@ -244,7 +245,10 @@ def test_unknown_operations_count_as_dense(fn):
 def test_a_familiar_name_with_unfamiliar_parameters_counts_as_dense():
     changed = Primitive("slice")
     changed.def_abstract_eval(lambda x, novelty: x)
-    assert all(pattern.all() for pattern in detected(lambda x: changed.bind(x, novelty=1), 4))
+    warn_once.cache_clear()
+    with pytest.warns(UserWarning, match=r"sparsity of `slice`.*TypeError") as caught:
+        assert all(pattern.all() for pattern in detected(lambda x: changed.bind(x, novelty=1), 4))
+    assert len(caught) == 1
 
 
 @pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="needs mutable arrays")
