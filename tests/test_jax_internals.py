@@ -65,6 +65,7 @@ def test_every_primitive_has_been_thought_of():
         lambda x: jnp.einsum("i,i->i", x, x),
     ],
 )
+@context.canonical()
 def test_an_entrywise_function_is_diagonal_however_jax_writes_it(function):
     assert jacobian_pattern(function, X).columns.tolist() == [0, 1, 2]
 
@@ -81,6 +82,7 @@ def test_an_entrywise_function_is_diagonal_however_jax_writes_it(function):
         stats.norm.logcdf,
     ],
 )
+@context.canonical()
 def test_jaxs_own_rules_are_where_they_are_looked_for(function):
     rules = list(filter(has_rule, equations(jax.make_jaxpr(function)(X))))
     assert rules and not any(map(has_own_rule, rules))

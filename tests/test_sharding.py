@@ -52,6 +52,9 @@ with jax.set_mesh(explicit):
     with_gradient(batched).lower(1.0, split)
     roots = jaxsqp.sharded_vmap(root, (None, 0))(1.0, values[:3])
 np.testing.assert_allclose(roots, [1, 2, 3], rtol=1e-4)
+spread = jax.jit(batched, in_shardings=(None, NamedSharding(automatic, P("i"))))
+any_size = jax.ShapeDtypeStruct(jax.export.symbolic_shape("2 * b"), np.float32)
+assert "manual_computation" not in jax.export.export(spread)(1.0, any_size).mlir_module()
 """
 COLLECTIVES = """
 import warnings, pytest

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.export import is_symbolic_dim
 
 PyTree = Any
 CPUS = ("cpu",)  #: the platforms that take a CPU's path. Tests empty it to run the other one.
@@ -48,11 +47,6 @@ class Batch(NamedTuple):
             return jnp.broadcast_to(leaf[..., None], (*leaf.shape, self.size))
 
         return jax.tree.map(lanes, getattr(self.inputs, name), getattr(self.mapped, name))
-
-
-def first_rows(array: Array, count: int) -> Array:
-    """`array[:count]`. JAX cannot tell that a slice fits a symbolic size that was rounded up."""
-    return array[jnp.arange(count)] if is_symbolic_dim(count) else array[:count]
 
 
 def as_instances(lanes: PyTree) -> PyTree:

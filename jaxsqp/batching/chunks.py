@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.export import is_symbolic_dim
 
-from jaxsqp.batching.batch import Batch, PyTree, as_instances, first_rows
+from jaxsqp.batching.batch import Batch, PyTree, as_instances
 from jaxsqp.xla.hints import fused
 
 #: A batch of symbolic size may turn out to be small, and even one instance pays for a whole chunk.
@@ -65,8 +65,9 @@ def map_batch(compute: Callable[[Batch], PyTree], batch: Batch, lanes: int) -> P
     outputs = lax.map(
         lambda i: as_instances(_fused(batch, partial(compute, batch.take(i)))), chunks
     )
-    rows = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), outputs)
-    return jax.tree.map(lambda leaf: first_rows(leaf, batch.size), rows)
+    # JAX cannot tell that a slice fits a symbolic size that was rounded up.
+    real = jnp.arange(batch.size) if is_symbolic_dim(batch.size) else slice(batch.size)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[real], outputs)
 
 
 class _Queue(NamedTuple):

@@ -14,7 +14,6 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
-from jaxsqp.batching.batch import first_rows
 from jaxsqp.tracing.program import Program
 
 Function = Callable[..., list[Array]]
@@ -46,12 +45,11 @@ def spread(mesh: AbstractMesh, run: Run) -> Run:
 
     def everywhere(leaves: Sequence[Array], mapped: tuple[bool, ...], size: int) -> list[Array]:
         share = -(-size // mesh.size)
-        split = PartitionSpec(mesh.axis_names) if size != 1 else PartitionSpec()
+        split = PartitionSpec(mesh.axis_names) if size > 1 else PartitionSpec()
 
         def padded(leaf: Array) -> Array:  # with copies of the last instance
-            if size in (1, share * mesh.size):
-                return leaf
-            return jnp.take(leaf, jnp.arange(share * mesh.size), axis=0, mode="clip")
+            spare = share * mesh.size - size if size > 1 else 0
+            return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], spare, axis=0)]) if spare else leaf
 
         def local(*leaves: Array) -> list[Array]:
             return _alone(lambda *leaves: run(leaves, mapped, share), traced_in, leaves)
@@ -63,7 +61,7 @@ def spread(mesh: AbstractMesh, run: Run) -> Run:
             out_specs=split,
             check_vma=False,
         )(*(padded(leaf) if each else leaf for leaf, each in zip(leaves, mapped, strict=True)))
-        return [first_rows(result, size) for result in results]
+        return [result[:size] for result in results]
 
     return everywhere
 

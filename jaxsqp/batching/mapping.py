@@ -166,7 +166,8 @@ def _traced_once(task: Task, inputs: PyTree, mapped: Any, size: int, target: Tar
 
 def _lower(ctx: Any, *operands: Any, call: _Call, platform: str | None) -> Any:
     cpu, mesh = platform in flat.CPUS, devices.free_mesh(ctx)
-    alone = mesh is not None and devices.can_spread(mesh, call.task.programs)
+    fixed = not ctx.module_context.shape_poly_state.dim_vars  # or XLA aborts on a `shard_map`
+    alone = mesh is not None and fixed and devices.can_spread(mesh, call.task.programs)
     with call.settings.restored():
         if mesh is not None and alone and (cpu or call.levels):
             run = devices.spread(mesh, functools.partial(_run, call, Target(cpu)))
