@@ -44,7 +44,7 @@ CHANGES = {
     "start.NUDGE": 0,
     "stopping.LEAST_GRADIENT": 0,
     "stopping.UNSEEN_ROUNDING": 0,
-    "stopping.PATIENCE": 2,
+    "diagnosis.PATIENCE": 2,
     "update.RELAXED_MULTIPLIERS": NEVER,
     "update.AGREEMENT": 1,
     "update.KINK": NEVER,

@@ -40,7 +40,7 @@ EARNED_ON = {
     "start.BOUND_PUSH": (hard.product, "plain"),
     "start.NUDGE": (hard.cone, "plain"),
     "stopping.LEAST_GRADIENT": (hard.wall, "tiny"),
-    "stopping.PATIENCE": (hard.eigenvector, "zero"),
+    "diagnosis.PATIENCE": (hard.eigenvector, "zero"),
     "update.AGREEMENT": (hard.valley, "float32"),
     "update.KINK": (hard.kink, "zero"),
     "update.GROWTH": (hard.touching, "far"),

@@ -6,6 +6,8 @@ from jax import Array
 from jaxsqp.settings.options import Options
 from jaxsqp.settings.status import Status
 from jaxsqp.sqp import bfgs, curvature, restoration, saddle
+from jaxsqp.sqp.accuracy import is_short
+from jaxsqp.sqp.diagnosis import better, diagnose, note_symptoms
 from jaxsqp.sqp.merit import merit_along
 from jaxsqp.sqp.model import Derivatives, Instances, Model, are_finite, build_model
 from jaxsqp.sqp.penalty import merit_region, subproblem_region
@@ -13,9 +15,10 @@ from jaxsqp.sqp.qp.dual import Dual
 from jaxsqp.sqp.qp.subproblem import solve_qp
 from jaxsqp.sqp.scaling import follow_lengths
 from jaxsqp.sqp.search import line_search
+from jaxsqp.sqp.sizes import measure
 from jaxsqp.sqp.start import begin
 from jaxsqp.sqp.state import Record, State
-from jaxsqp.sqp.stopping import assess, better, diagnose, note_symptoms
+from jaxsqp.sqp.stopping import assess
 from jaxsqp.sqp.update import update
 from jaxsqp.xla.lanes import decided, largest, only_if, select
 
@@ -26,13 +29,13 @@ def iterate(
     """Advance each running lane. A lane that has ended keeps its answer, status and counts."""
     live, x = state.status == Status.RUNNING, state.x
 
-    # 1. Evaluate the functions and their derivatives. The first time, estimate the scales.
+    # 1. Evaluate the functions and their derivatives. Estimate any scales that are stale.
     inside, outside = restoration.hessian_weights(state.phase, state.scales)
     if state.curvature.constraints is not None:
         inside = jnp.where(state.curvature.constraints, inside, 0)
     weighted = inside * state.multipliers[: instances.rows.n_constraints]
     at_x = instances.derivatives(x, weighted, state.secant is None, state.curvature.residuals)
-    fresh = live & (state.scales.objective == 0)
+    fresh = live & state.stale
     state, restarted = only_if(
         fresh, lambda: begin(instances, options, state, at_x, cold), (state, jnp.zeros_like(live))
     )
@@ -45,15 +48,21 @@ def iterate(
     multipliers = state.multipliers * model.row_units
     multipliers = jnp.where(model.equality, multipliers, jnp.maximum(multipliers, 0))
 
-    # 3. Stop at a stationary point that is not a saddle, or on a sign of failure.
-    point = assess(options, model, multipliers, state.scales, state.first_objective, state.symptoms)
+    # 3. Stop at a stationary point that is accurate and not a saddle, or on a sign of failure.
+    secants = None if state.secant is None else state.secant.steepest
+    sizes, stuck = measure(model, multipliers, state.origin.scales, secants), state.symptoms.stuck
+    point = assess(
+        options, model, multipliers, sizes, state.scales, state.origin, state.last_step, stuck
+    )
     symptoms = note_symptoms(state.symptoms, point, finite)
     at_limit, stationary = state.iterations >= options.max_iter, finite & point.stationary
     untested = (symptoms.untested & ~at_limit) | (model.restoring & (symptoms.probes == 0))
-    probing = decided(
-        stationary & saddle.is_suspect(model, state.regularisation, symptoms.probes, untested)
+    suspect = saddle.is_suspect(model, state.regularisation, symptoms.probes, untested)
+    doubted = decided(stationary & ~point.settled & (symptoms.probes == 0))
+    probing = decided((stationary & suspect) | doubted)
+    status = diagnose(
+        model, point, state.best, symptoms, stationary & ~probing, at_limit & ~doubted
     )
-    status = diagnose(model, point, state.best, symptoms, stationary & ~probing, at_limit)
     status = jnp.where(live, status, state.status)
     best = better(state.best, point, status, live & finite)
     last, state = state, state._replace(best=best, symptoms=symptoms, status=status)
@@ -64,15 +73,21 @@ def iterate(
     moving = decided(running & finite & ~restarted)
 
     # 4. Solve the QP subproblem, with as much regularisation as its inertia needs.
-    probe = saddle.perturbation(state.regularisation, state.direction, symptoms.probes)
-    asymmetry = saddle.asymmetry(state.regularisation, model, multipliers, state.direction)
+    direction = state.last_step.direction
+    probe = saddle.perturbation(state.regularisation, direction, symptoms.probes)
+    asymmetry = saddle.asymmetry(state.regularisation, model, multipliers, direction)
     region = subproblem_region(options, state.penalty, model)
     squared = restoration.squared(model, point)
-    regularisation = state.regularisation.at(model, stationary)
-    gradient = model.gradient + jnp.where(probing, probe, asymmetry)
+    regularisation = state.regularisation.at(model, stationary | point.in_rounding)
+    gradient = model.gradient + jnp.where(probing & ~doubted, probe, asymmetry)
     dual = Dual.of(model, gradient, region, squared, regularisation)
     step = solve_qp(dual, multipliers, state.qp, point.tolerance, moving)
     moving &= ~step.memory.postponed
+    # A long step from a doubted point is an ordinary one, for which an iteration must be left.
+    tol, _ = options._tolerances(x.dtype)
+    long = moving & doubted & ~is_short(largest(step.direction / sizes.variables), tol)
+    state = state._replace(status=jnp.where(long & at_limit, int(Status.MAX_ITERATIONS), status))
+    probing, moving = decided(probing & ~long), moving & ~(long & at_limit)
 
     # 5. Choose the radius of the merit function.
     region = merit_region(options, state.penalty, model, region, step)
@@ -82,10 +97,11 @@ def iterate(
     trusted = ~probing & ~model.restoring & (state.watchdog is not None and state.watchdog.trusts)
     trial = line_search(instances, step, merit, trusted, options.correction, moving)
 
-    # 7. Update x, the multipliers, the penalty, the regularisation and the phase.
-    moved = update(options, state, point, regularisation, step, merit, trial, probing)
+    # 7. Update x, the multipliers, the penalty, the regularisation, the units and the phase.
+    moved = update(options, state, point, sizes, regularisation, step, merit, trial, probing)
     if moved.secant is not None:
-        moved = moved._replace(secant=bfgs.next_secant(x, at_x, moved.multipliers))
+        secant = bfgs.next_secant(moved.secant, model, at_x, moved.multipliers)
+        moved = moved._replace(secant=secant)
 
     # Where the functions were finite but their derivatives are not, go half of the way back.
     undefined = running & ~finite

@@ -83,6 +83,14 @@ class Scales(NamedTuple):
         return stored(jnp.maximum(self.variables, jnp.abs(x)))
 
 
+class Origin(NamedTuple):
+    """What the start showed, which sets the floors of the stopping test and what counts as far."""
+
+    scales: Array  #: of the variables
+    objective_scale: Array  #: zero until the start has been seen
+    objective: Array
+
+
 class Model(NamedTuple):
     """The model `objective + gradientᵀd + ½ dᵀW d` and rows `values + B d`, in scaled units.
 

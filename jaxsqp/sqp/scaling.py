@@ -4,20 +4,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.model import Derivatives, Instances, Scales
-from jaxsqp.xla.lanes import epsilon, largest, ratio
+from jaxsqp.xla.lanes import epsilon, largest, ratio, select
 
 #: The start says little of what will matter later. So a variable keeps the user's unit unless its
 #: estimated one is larger, or smaller, by more than these factors.
 TRUST_ABOVE, TRUST_BELOW = 100, 10
-#: An estimate further than this from one comes from a derivative that is zero but for rounding.
+#: An estimate this many times larger than one and than x may come from a derivative that is zero
+#: but for rounding. Too small a unit is the easier to mend, so one takes its place.
 IMPLAUSIBLE = 1e10
 #: A row's gradient may vanish. So its unit falls by at most a factor in each iteration, and never
 #: below a share of its scale.
 UNIT_DECREASE, LEAST_UNIT = 10, 1e-6
 
 
-def estimate_scales(instances: Instances, x: Array, at_x: Derivatives) -> Scales:
-    """Read the scales off the start, where `at_x` holds the objective's own Hessian.
+def estimate_scales(
+    instances: Instances, x: Array, at_x: Derivatives, last: Scales, first: Array
+) -> Scales:
+    """Read the scales off the `first` point. At a later one, the variables keep the `last`.
 
     A variable's estimate is the change in it that alone changes some function by that function's
     size. It follows the user's units exactly as the variable does, even where x is zero.
@@ -28,10 +31,11 @@ def estimate_scales(instances: Instances, x: Array, at_x: Derivatives) -> Scales
 
     def sizes(variables: Array) -> tuple[Array, Array]:
         rows = jnp.maximum(at_x.row_lengths(variables), values)
-        return rows, largest(jnp.maximum(slope * variables, curvature * variables**2))
+        return rows, largest(jnp.maximum(slope * variables, curvature * variables * variables))
 
     rows, objective = sizes(jnp.abs(x))
-    objective = jnp.where(objective > 0, objective, largest(slope * ratio(slope, curvature)))
+    gain = largest(slope * ratio(slope, curvature))  # of Newton's step, for a start at about zero
+    objective = jnp.where(objective > gain / IMPLAUSIBLE, objective, gain)
     effect = at_x.matrices.map(jnp.square).transpose_times(ratio(1.0, rows**2))
     on_objective = ratio(slope, objective) ** 2 + ratio(curvature, objective)
     # A start near zero can make the objective look tiny, so the constraints have the last word.
@@ -39,12 +43,16 @@ def estimate_scales(instances: Instances, x: Array, at_x: Derivatives) -> Scales
     estimate = ratio(1.0, jnp.sqrt(effect + jnp.minimum(on_objective, most)), jnp.inf)
     width = instances.upper - instances.lower
     estimate = jnp.minimum(estimate, jnp.where(width > 0, width, jnp.inf))
-    estimate = jnp.where((estimate > 1 / IMPLAUSIBLE) & (estimate < IMPLAUSIBLE), estimate, 1)
+    plausible = jnp.inf if instances.quadratic else IMPLAUSIBLE * jnp.maximum(largest(x), 1)
+    estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
     variables = jnp.clip(1, estimate / TRUST_ABOVE, estimate * TRUST_BELOW)
     at_zero = jnp.maximum(variables, _joint_units(x, at_x, rows, width))
     variables = jnp.clip(variables, jnp.abs(x), jnp.maximum(1, TRUST_ABOVE * jnp.abs(x)))
-    variables = jnp.where(x == 0, at_zero, variables)
-    rows, objective = sizes(variables)
+    variables = select(first, jnp.where(x == 0, at_zero, variables), last.variables)
+    rows, objective = sizes(jnp.maximum(variables, jnp.abs(x)))
+    # Gradients may vanish at a solution, and must not take the tolerances with them.
+    rows = jnp.maximum(rows, jnp.where(first, 0, jnp.minimum(last.rows, 1)))
+    objective = jnp.maximum(objective, epsilon(x) * jnp.minimum(last.objective, 1))
     if instances.weights is not None:  # the soft rows may be all there is to the objective
         penalties = largest(jnp.where(jnp.isfinite(instances.weights), instances.weights * rows, 0))
         objective = jnp.where(objective > epsilon(x) * penalties, objective, penalties)

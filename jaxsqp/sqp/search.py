@@ -115,7 +115,8 @@ def line_search(
     last = repeat(lambda last: last.searching, corrected_attempt, last)
     length = jnp.where(last.accepted, last.length, 0)
     x = jnp.where(last.accepted, last.x, model.x)
-    return Trial(x, length, length / longest, last.change, last.evaluations)
+    share = jnp.where(length == longest, 1, length / longest)  # on a GPU, a / a need not be one
+    return Trial(x, length, share, last.change, last.evaluations)
 
 
 def _correction(merit: Merit, step: Solution, trial: _Search) -> Array:

@@ -1,4 +1,4 @@
-"""What is done once, at the first point where the functions and their derivatives are finite."""
+"""What is done at the first point where all is finite, and again when the units have changed."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,7 +6,7 @@ from jax import Array
 from jaxsqp.linalg.system import Kkt
 from jaxsqp.settings.options import Options
 from jaxsqp.sqp.bfgs import first_secant
-from jaxsqp.sqp.model import Derivatives, Instances, are_finite, build_model, far
+from jaxsqp.sqp.model import Derivatives, Instances, Origin, are_finite, build_model, far
 from jaxsqp.sqp.penalty import first_penalty
 from jaxsqp.sqp.saddle import irregular
 from jaxsqp.sqp.scaling import estimate_scales
@@ -24,25 +24,37 @@ def begin(
 ) -> tuple[State, Array]:
     """Estimate the scales. Also gives the lanes that have a new start, and so no step from x."""
     x, lower, upper = state.x, instances.lower, instances.upper
-    scales = estimate_scales(instances, x, at_x)
+    first, zero = state.origin.objective_scale == 0, jnp.zeros_like(x[0])
+    scales = estimate_scales(instances, x, at_x, state.scales, first)
     finite = are_finite(instances, at_x, scales.rows + at_x.row_lengths(x))
     paper = options.rules == "paper"  # which does not scale the constraints
+    # Whatever was measured in other units is forgotten.
+    count, penalty = 0 * state.iterations, state.penalty._replace(record_at_shift=zero)
     begun = state._replace(
         scales=scales,
+        stale=count > 0,
         constraint_units=state.constraint_units if paper else scales.rows,
-        first_objective=at_x.objective,
-        secant=None if state.secant is None else first_secant(x, scales),
+        origin=select(
+            first, Origin(scales.variables, scales.objective, at_x.objective), state.origin
+        ),
+        penalty=penalty if paper else penalty._replace(radius=jnp.zeros_like(penalty.radius)),
+        regularisation=state.regularisation._replace(floor=zero, correction=zero),
+        phase=state.phase._replace(mark=zero + jnp.inf),
+        secant=None if state.secant is None else first_secant(state.secant, x, scales),
+        best=state.best._replace(infeasibility=zero + jnp.inf),
+        symptoms=state.symptoms._replace(idle=count, rough=count),
     )
     moved = ~finite
     if cold and not instances.quadratic:
-        margin = BOUND_PUSH * jnp.minimum(scales.variables, upper - lower)
+        margin = jnp.where(first, BOUND_PUSH, 0) * jnp.minimum(scales.variables, upper - lower)
         pushed = jnp.where(x == lower, x + margin, jnp.where(x == upper, x - margin, x))
         begun, moved = begun._replace(x=pushed), moved | ~every(pushed == x)
     if cold and paper:
         multipliers = _least_squares(instances, begun._replace(x=x), at_x)
         begun = begun._replace(multipliers=multipliers, penalty=first_penalty(options, multipliers))
         moved = jnp.ones_like(moved)  # the Hessian needs those multipliers
-    return select(finite, begun, state._replace(x=_nudged(instances, state))), moved
+    nudged = state._replace(x=select(first, _nudged(instances, state), x))
+    return select(finite, begun, nudged), moved & first
 
 
 def _nudged(instances: Instances, state: State) -> Array:
@@ -57,7 +69,7 @@ def _nudged(instances: Instances, state: State) -> Array:
 
 def _least_squares(instances: Instances, state: State, at_x: Derivatives) -> Array:
     """The equalities' multipliers that best cancel the gradient."""
-    x, scales, zero = state.x, state.scales, jnp.zeros_like(state.first_objective)
+    x, scales, zero = state.x, state.scales, jnp.zeros_like(state.origin.objective)
     lengths = at_x.row_lengths(scales.variable_units(x))
     model = build_model(instances, x, at_x, scales, lengths, scales.rows, zero > 0, zero)
     fitted = model.equality & ~model.system.rows.is_bound & ~jnp.asarray(model.soft)

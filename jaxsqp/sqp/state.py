@@ -7,14 +7,16 @@ from jax import Array
 
 from jaxsqp.settings.options import Options
 from jaxsqp.settings.status import Status
+from jaxsqp.sqp.accuracy import LastStep
 from jaxsqp.sqp.bfgs import Secant, no_secant
 from jaxsqp.sqp.curvature import Curvature, first_curvature
-from jaxsqp.sqp.model import Instances, Scales
+from jaxsqp.sqp.diagnosis import Symptoms
+from jaxsqp.sqp.model import Instances, Origin, Scales
 from jaxsqp.sqp.penalty import Penalty, first_penalty
 from jaxsqp.sqp.qp.subproblem import Memory
 from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.restoration import Phase, first_phase
-from jaxsqp.sqp.stopping import Point, Residuals, Symptoms
+from jaxsqp.sqp.stopping import Point, Residuals
 from jaxsqp.sqp.watchdog import Watchdog, first_watchdog
 from jaxsqp.xla.lanes import epsilon, every
 
@@ -25,10 +27,11 @@ class State(NamedTuple):
     x: Array
     multipliers: Array
     previous_x: Array
-    direction: Array  #: of the last subproblem, in scaled units
-    scales: Scales  #: whose `objective` is zero until they have been estimated
+    last_step: LastStep
+    scales: Scales
+    stale: Array  #: whether the scales of the rows and the objective are yet to be estimated
     constraint_units: Array
-    first_objective: Array
+    origin: Origin
     penalty: Penalty
     regularisation: Regularisation
     qp: Memory
@@ -69,10 +72,11 @@ def first_state(instances: Instances, options: Options, x: Array, warm: Array | 
         x=x,
         multipliers=multipliers,
         previous_x=x,
-        direction=jnp.zeros_like(x),
+        last_step=LastStep(jnp.zeros_like(x), zero, zero, count),
         scales=Scales(jnp.ones_like(x), ones, zero),
+        stale=count == 0,
         constraint_units=ones,
-        first_objective=zero,
+        origin=Origin(jnp.ones_like(x), zero, zero),
         penalty=first_penalty(options, multipliers),
         regularisation=Regularisation(zero, zero, zero > 0),
         qp=Memory(zero + epsilon(x) ** 0.5, zero > 0),
@@ -81,7 +85,7 @@ def first_state(instances: Instances, options: Options, x: Array, warm: Array | 
         curvature=first_curvature(instances, warm is None, zero > 0),
         watchdog=first_watchdog(instances, options, x, multipliers),
         best=Point(x, multipliers, zero + jnp.nan, residuals, unknown, nothing > 0),
-        symptoms=Symptoms(unknown, count, count, count, count, count, zero, count, count == 0),
+        symptoms=Symptoms(unknown, count, count, count, count, count, count, count == 0),
         iterations=count,
         evaluations=count + 1,
         status=jnp.where(valid, count + Status.RUNNING, Status.INVALID_BOUNDS),

@@ -5,7 +5,9 @@ from jax import Array
 
 from jaxsqp.settings.options import Options
 from jaxsqp.sqp import restoration, saddle
+from jaxsqp.sqp.accuracy import LastStep
 from jaxsqp.sqp.curvature import next_curvature
+from jaxsqp.sqp.diagnosis import Symptoms
 from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.penalty import first_penalty, update_penalty
@@ -13,8 +15,9 @@ from jaxsqp.sqp.qp.interior import ACCURACY
 from jaxsqp.sqp.qp.subproblem import Solution
 from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.search import Trial
+from jaxsqp.sqp.sizes import Sizes, unit_changes
 from jaxsqp.sqp.state import State
-from jaxsqp.sqp.stopping import Assessment, Symptoms
+from jaxsqp.sqp.stopping import Assessment
 from jaxsqp.sqp.watchdog import watch
 from jaxsqp.xla.lanes import decided, epsilon, every, largest, ratio, select
 
@@ -33,6 +36,7 @@ def update(
     options: Options,
     state: State,
     point: Assessment,
+    sizes: Sizes,
     posed: Regularisation,
     step: Solution,
     merit: Merit,
@@ -47,22 +51,25 @@ def update(
         options, state.penalty, model, merit.region, step, trial.length, point.kkt_error, relaxed
     )
     curvature, hidden = next_curvature(state.curvature, step, merit, trial)
-    unperturbed = probing & ~state.regularisation.indefinite  # so its direction is only rounding
     moved = state._replace(
         x=trial.x,
         multipliers=multipliers,
         previous_x=model.x,
-        direction=select(unperturbed, state.direction, step.direction),
+        last_step=_last_step(state, point, sizes, posed, step, merit, accepted),
         constraint_units=model.row_units[: len(state.constraint_units)],
         penalty=select(model.restoring | probing, state.penalty, penalty),
         regularisation=_regularisation(options, state, posed, step, merit, trial, probing),
         qp=step.memory,
         curvature=curvature,
-        symptoms=_symptoms(state, point, step, merit, trial, multipliers, hidden),
+        symptoms=_symptoms(state, point, merit, trial, multipliers, hidden),
         iterations=state.iterations + (accepted | ~probing),
         evaluations=state.evaluations + trial.evaluations,
     )
     moved, may_restore = _watched(options, state, moved, merit, trial)
+
+    # The first step has no multipliers, without which the terms of the Lagrangian say little.
+    may_shrink = accepted & (state.iterations > 0) & may_restore & ~probing & ~model.restoring
+    moved = _in_new_units(moved, model, point, sizes, step, may_shrink)
 
     # Growing multipliers get one fresh start. If they grow again, the problem has none.
     growing = jnp.where(state.phase.retries > 0, 0, moved.symptoms.growing)
@@ -70,6 +77,46 @@ def update(
     phase = restoration.next_phase(state.phase, point, moved.penalty.relaxed, idle, may_restore)
     switched = phase.restoring != model.restoring
     return select(switched, _switched(options, moved, model), moved)._replace(phase=phase)
+
+
+def _last_step(
+    state: State,
+    point: Assessment,
+    sizes: Sizes,
+    posed: Regularisation,
+    step: Solution,
+    merit: Merit,
+    accepted: Array,
+) -> LastStep:
+    last, model, probing = state.last_step, merit.model, merit.probing
+    stride = largest(jnp.maximum(abs(step.direction), abs(last.direction)) / sizes.variables)
+    # A step that a raised floor has held back says nothing of how far x is from a solution.
+    held = (posed.floor == state.regularisation.floor) & (
+        posed.floor > epsilon(stride) * model.curvature
+    )
+    unperturbed = probing & ~state.regularisation.indefinite  # so its direction is only rounding
+    return LastStep(
+        direction=select(unperturbed, last.direction, step.direction),
+        curvature=merit.curvature,
+        stride=jnp.where(probing & ~accepted, last.stride, jnp.where(held, jnp.inf, stride)),
+        refinements=last.refinements + (point.stationary & ~probing),
+    )
+
+
+def _in_new_units(
+    state: State, model: Model, point: Assessment, sizes: Sizes, step: Solution, may_shrink: Array
+) -> State:
+    """The state with the variables' scales set again, if they are far off."""
+    factors, stale = unit_changes(model, sizes, step.direction, point.too_small, may_shrink)
+    scales = select(stale, factors * model.variable_units, state.scales.variables)
+    return state._replace(
+        last_step=state.last_step._replace(direction=state.last_step.direction / factors),
+        scales=state.scales._replace(variables=scales),
+        stale=stale,
+        origin=state.origin._replace(
+            scales=jnp.where(point.too_small, scales, state.origin.scales)
+        ),
+    )
 
 
 def _has_relaxed_a_row(model: Model, step: Solution, point: Assessment) -> Array:
@@ -143,7 +190,6 @@ def _watched(
 def _symptoms(
     state: State,
     point: Assessment,
-    step: Solution,
     merit: Merit,
     trial: Trial,
     multipliers: Array,
@@ -152,19 +198,18 @@ def _symptoms(
     last, model, probing, accepted = state.symptoms, merit.model, merit.probing, trial.length > 0
     agreement = ratio(trial.change, trial.length * merit.slope)
     agrees = (merit.slope < 0) & (agreement > AGREEMENT) & (agreement < 1)
+    capped = (trial.share == 1) & (trial.length < 1)  # so x grows, though θ may not show it yet
     # A rise can only be the watchdog's, which has a limit of its own.
-    progress = accepted & ((jnp.abs(trial.change) > merit.noise) | agrees)
+    progress = accepted & ((jnp.abs(trial.change) > merit.noise) | agrees | capped)
     moved = (trial.x - model.x) / model.variable_units
     rough = state.regularisation.floor > KINK * jnp.maximum(model.curvature, model.gradient_scale)
     rough |= largest(moved) < max(epsilon(moved) ** 0.5, KINK_STEP)
     grew = largest(multipliers) > GROWTH * largest(state.multipliers)
-    stride = jnp.maximum(largest(step.direction), largest(state.direction))
     return last._replace(
         least_error=jnp.where(progress, jnp.inf, last.least_error),
         idle=jnp.where(progress, 0, last.idle + ~probing),
         growing=jnp.where(point.huge_multipliers & grew, last.growing + 1, 0),
         rough=jnp.where(rough & ~probing, last.rough + 1, jnp.maximum(last.rough - 1, 0)),
-        stride=jnp.where(probing & ~accepted, last.stride, stride),
         probes=jnp.where(probing & ~accepted, last.probes + 1, 0),
         untested=saddle.has_leapt(model, moved, state.multipliers, multipliers) | hidden,
     )
@@ -176,7 +221,7 @@ def _switched(options: Options, state: State, model: Model) -> State:
     The radius alone is kept, and raised to the multipliers, so that the merit function does not
     at once give up the feasibility that was restored.
     """
-    nothing, zero = jnp.zeros_like(state.multipliers), jnp.zeros_like(state.first_objective)
+    nothing, zero = jnp.zeros_like(state.multipliers), jnp.zeros_like(state.origin.objective)
     gradient_scale = jnp.where(model.restoring, 0, largest(state.multipliers * model.row_units))
     radius = jnp.maximum(state.penalty.radius, gradient_scale)
     violation = jnp.minimum(largest(model.violations(model.values)), 1)

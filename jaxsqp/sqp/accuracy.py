@@ -1,0 +1,58 @@
+"""Whether x itself is accurate, which small residuals alone do not show.
+
+They do not where large terms cancel, or where the problem is flat. So a stationary point is no
+solution while Newton's step from it is long beside the variables' sizes. That step costs a
+subproblem, and is computed only if an estimate from the last one leaves a doubt.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.linalg.matrices import ROUNDING
+from jaxsqp.sqp.model import Model
+from jaxsqp.sqp.sizes import Sizes
+from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
+
+SHORT = 0.1  #: a step is short below this times √tol, relative to the variables' sizes
+#: Towards a degenerate minimum at zero, or an infimum, Newton's steps never get short beside x.
+#: So no more than this many are taken from points that are stationary already.
+MOST_REFINEMENTS = 10
+
+
+class LastStep(NamedTuple):
+    """What is known from the last subproblem, in the units of the model."""
+
+    direction: Array
+    curvature: Array  #: dᵀW d
+    stride: Array  #: the longer of the last two directions, which bounds the error in x
+    refinements: Array  #: how many steps have left a stationary point
+
+
+def is_short(length: Array, tol: float) -> Array:
+    """For a length relative to the variables' sizes."""
+    return length <= SHORT * tol**0.5
+
+
+def is_settled(
+    model: Model, sizes: Sizes, gradient: Array, gaps: Array, last: LastStep, tol: float
+) -> Array:
+    """Whether Newton's step need not be computed, with this Lagrangian's gradient.
+
+    The step must close the `gaps` of the rows. Along them, it is about the gradient over the
+    curvature that the last step met, as in Barzilai and Borwein's method.
+    """
+    eps, slope = epsilon(gradient), largest(model.gradient * sizes.variables)
+    error = largest(jnp.maximum(jnp.abs(gradient) - eps * sizes.gradient, 0) * sizes.variables)
+    # An error that is far within the tolerance is what the least δ leaves where W is zero.
+    negligible = (error <= tol**1.5 * slope) | ((slope == 0) & (model.weights is None))
+    direction = last.direction / sizes.variables
+    along = ratio(error * dot(direction, direction), jnp.abs(last.curvature), jnp.inf)
+    length = jnp.maximum(jnp.where(negligible, 0, along), largest(ratio(gaps, sizes.rows)))
+    return is_short(length, tol) | (last.refinements >= MOST_REFINEMENTS)
+
+
+def is_at_zero(x: Array, first_scales: Array) -> Array:
+    """Whether all that is left of x is the rounding error of the start."""
+    return largest(x / first_scales) <= ROUNDING * epsilon(x)

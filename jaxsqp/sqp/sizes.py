@@ -1,0 +1,86 @@
+"""The size of each variable, as the problem shows it at one point.
+
+The scales come from the start, which may be far from a solution and in any units. So the stopping
+test does not trust them. It measures in these sizes, and a scale that is far off is set again.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp.sqp.model import Model
+from jaxsqp.xla.hints import stored
+from jaxsqp.xla.lanes import epsilon, largest, ratio
+
+#: No size is below ε to this power times the first scale, so that a minimum at zero is reached.
+FLOOR_POWER = 1.5
+#: A unit that is ε to minus this power times too large costs W half its digits, and is set again.
+STALE_POWER = 0.25
+#: So is one that hides an error by being this many times below the variable's reach.
+TOO_SMALL = 100
+
+
+class Terms(NamedTuple):
+    """The terms of the Lagrangian in each variable, without their signs."""
+
+    slopes: Array  #: |∇f| + |B|ᵀ|λ|
+    curvatures: Array  #: the diagonal of |W|
+    floor: Array  #: under the variable's size
+
+    def largest_at(self, x: Array) -> Array:
+        """The largest term at a point with these magnitudes."""
+        return largest(x * (self.slopes + self.curvatures * x))
+
+    def sizes_at(self, x: Array) -> Array:
+        """Each magnitude or, if more, what would make that variable's term as large as any.
+
+        So a variable at zero has a size too, which follows the user's units as the others do.
+        """
+        term = self.largest_at(x)
+        matters = ratio(term, self.slopes + jnp.sqrt(term) * jnp.sqrt(self.curvatures), 1)
+        sizes = jnp.maximum(jnp.minimum(matters, largest(x)), jnp.maximum(x, self.floor))
+        return stored(jnp.minimum(sizes, 1))
+
+
+class Sizes(NamedTuple):
+    """All are in the units of the model."""
+
+    terms: Terms
+    variables: Array  #: at most one
+    rows: Array  #: the length of each row, with the variables in those sizes
+    gradient: Array  #: the sum of the terms in each entry of the Lagrangian's gradient
+    reach: Array  #: the change in each variable that alone changes some function by its size
+
+
+def measure(model: Model, multipliers: Array, first_scales: Array, secants: Array | None) -> Sizes:
+    """With BFGS, whose matrix may be far too large, no curvature counts beyond the `secants`."""
+    system, units, m = model.system, model.variable_units, model.system.rows.n_constraints
+    x, magnitudes = jnp.abs(model.x) / units, system.matrices.map(jnp.abs)
+    most = jnp.inf if secants is None else secants * units * units
+    slopes = jnp.abs(model.gradient) + system.term_sizes(multipliers)
+    curvatures = jnp.minimum(magnitudes.hessian_diagonal(), most)
+    terms = Terms(*stored((slopes, curvatures)), epsilon(x) ** FLOOR_POWER * first_scales / units)
+    sizes = terms.sizes_at(x)
+    lengths = jnp.sqrt(system.matrices.map(jnp.square).jacobian_times(sizes**2))
+    gradient = stored(terms.slopes + jnp.minimum(magnitudes.hessian_times(sizes), most * sizes))
+
+    term = jnp.maximum(terms.largest_at(x), model.gradient_scale)
+    effect = magnitudes.transpose_times(term / model.norms[:m] + jnp.abs(multipliers[:m]))
+    effect += jnp.abs(model.gradient) + model.row_sums + jnp.sqrt(term) * jnp.sqrt(terms.curvatures)
+    rows = system.rows.stack(lengths, sizes, sizes)
+    return Sizes(terms, sizes, rows, gradient, stored(ratio(term, effect, 1)))
+
+
+def unit_changes(
+    model: Model, sizes: Sizes, direction: Array, too_small: Array, may_shrink: Array
+) -> tuple[Array, Array]:
+    """The factor by which each variable's unit should change, and whether any should.
+
+    None falls below the next step, since x may be only passing through zero.
+    """
+    moving = jnp.maximum(jnp.abs(model.x) / model.variable_units, jnp.abs(direction))
+    shares = sizes.terms.sizes_at(moving)
+    shrinks = may_shrink & (largest(1 / shares) > epsilon(shares) ** -STALE_POWER)
+    factors = jnp.where(too_small, sizes.reach / TOO_SMALL**0.5, jnp.where(shrinks, shares, 1))
+    return factors, shrinks | (largest(jnp.where(too_small, factors, 0)) > 0)
