@@ -33,3 +33,10 @@ def test_a_check_that_must_not_be_missed_is_refused():
     for row in jax.jit(positive), in_a_rule:
         with pytest.raises(NotImplementedError, match=r"jaxsqp.*checkify.*before the call"):
             checkify.checkify(lambda row=row: jaxsqp.minimize(jnp.square, 1.0, ineq=row))()
+
+
+def test_steps_take_only_the_users_checks():
+    start = jax.vmap(lambda x0: jaxsqp.init(jnp.square, x0).x)
+    with pytest.raises(NotImplementedError, match=r"jaxsqp\.step, checkify"):
+        checkify.checkify(start, checkify.float_checks)(jnp.ones(2))
+    assert jax.eval_shape(checkify.checkify(start), jnp.ones(2))[1].shape == (2,)

@@ -30,3 +30,8 @@ def test_a_symbolic_number_of_rows_is_refused():
         exported(lambda a: jaxsqp.minimize(jnp.square, 1.0, ineq=lambda x: a - x).x, "m")
     with pytest.raises(ValueError, match="fixed number of rows or residuals"):
         exported(lambda a: jaxsqp.least_squares(lambda x: a - x, 1.0).x, "m")
+
+
+def test_a_symbolic_number_of_variables_is_refused():
+    with pytest.raises(ValueError, match="fixed number of variables"):
+        exported(lambda x0: jaxsqp.minimize(lambda x: x @ x, x0).x, "n")

@@ -13,6 +13,7 @@ from jaxsqp.api.posing import Posed, is_traced, pose
 from jaxsqp.api.solution import Multipliers, Solution
 from jaxsqp.batching import batch as batches
 from jaxsqp.batching.batch import Batch, Target, as_instances
+from jaxsqp.batching.checking import refuse_automatic_checks
 from jaxsqp.driver.monitor import check_success
 from jaxsqp.driver.problem import Problem
 from jaxsqp.driver.solve import Inputs, Outcome, Run, Solver, solve, verified
@@ -197,6 +198,7 @@ def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
     """A compiled function of a solver and a batch of one, called with a problem and its inputs."""
 
     def call(problem: Problem, target: Target, inputs: Inputs, *rest: Any) -> Any:
+        refuse_automatic_checks()
         plain, *rest_plain = unmarked(jax.lax.stop_gradient((inputs, *rest)))
         batch = Batch(plain, jax.tree.map(lambda _: False, inputs), 1, target)
         return varying(function(Solver(problem), batch, *rest_plain), axes_of(inputs.x))

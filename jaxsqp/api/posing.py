@@ -18,7 +18,7 @@ from jaxsqp.driver.sensitivity import auxiliary, optimum
 from jaxsqp.driver.solve import Inputs, Outcome
 from jaxsqp.linalg.system import Rows
 from jaxsqp.settings.options import Options
-from jaxsqp.tracing.functions import Aux, Flat, Functions, trace
+from jaxsqp.tracing.functions import Aux, Flat, Functions, check_sizes, trace
 from jaxsqp.tracing.trees import (
     PyTree,
     Shape,
@@ -112,6 +112,7 @@ def pose(
     if not isinstance(options, Options):
         raise TypeError(f"options must be a jaxsqp.Options(...), not {type(options).__name__}.")
     x, shape = flat_start(x0)
+    check_sizes("variables", x)
     (lower, below), (upper, above) = flat_bounds(bounds, shape, x.dtype)
     flat = Flat(functions, shape, args)
     others = lower, upper, multipliers, penalties
