@@ -111,6 +111,7 @@ class _Inverse(Operation):
 
     problem: Problem
     tree: Any
+    transposed: bool = False  #: the matrix is symmetric, but what is not unique shows differently
 
     def of(self, right: Array, context: Arrays) -> Array:
         return self(1, jnp.zeros_like(right), right, *context)[0]
@@ -118,7 +119,8 @@ class _Inverse(Operation):
     def value(self, count: int, operands: Arrays) -> Arrays:
         found, data, failed, active, scales = self.tree.unflatten(operands[2:])
         inputs = _TangentInputs(data, found.x, found.multipliers, active, scales, operands[1])
-        return [jnp.where(failed, 0, for_one_instance(_TangentSolver(self.problem), inputs))]
+        solved = for_one_instance(_TangentSolver(self.problem, self.transposed), inputs)
+        return [jnp.where(failed, 0, solved)]
 
     def tangent(self, operands: Arrays, results: Arrays, tangents: Changes) -> Changes:
         right, context = tangents[1], operands[2:]
@@ -130,7 +132,8 @@ class _Inverse(Operation):
         return [None if right is None else self.of(right, context)]
 
     def cotangent(self, operands: Changes, cotangents: Changes) -> Changes:
-        return [None, self.of(cotangents[0], operands[2:]), *[None] * len(operands[2:])]
+        transpose = dataclasses.replace(self, transposed=not self.transposed)
+        return [None, transpose.of(cotangents[0], operands[2:]), *[None] * len(operands[2:])]
 
 
 def _partial_jvp(
@@ -230,6 +233,7 @@ class _TangentSolver:
     """The linear solves as a `Task`."""
 
     problem: Problem
+    transposed: bool
     calls_back = False
 
     @property
@@ -242,6 +246,7 @@ class _TangentSolver:
     def __call__(self, batch: Batch) -> Array:
         def compute(batch: Batch) -> Array:
             fields = (batch.in_lanes(name) for name in _TangentInputs._fields[1:])
-            return solve_tangents(Chunk.of(self.problem, batch, checked=True), *fields)
+            chunk = Chunk.of(self.problem, batch, checked=True)
+            return solve_tangents(chunk, *fields, transposed=self.transposed)
 
         return map_batch(compute, batch, self.problem.lanes(batch.target))

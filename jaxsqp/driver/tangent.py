@@ -1,8 +1,14 @@
-"""The linear system for the derivative of a solution: the KKT matrix, with the true Hessian."""
+"""The linear system for the derivative of a solution: the KKT matrix, with the true Hessian.
+
+Where the solution is not isolated that matrix is singular. Refinement with a positive δ is then
+the proximal point method, which solves it if it can be solved. The variables on which its null
+space has no entry are unique, and so are their derivatives.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsqp.linalg.matrices import Factors
@@ -14,17 +20,30 @@ MOST_REFINEMENTS = 30
 #: The ridges to try in turn, as powers of ε: the usual one, a small one for a long chain of rows,
 #: and a large one that leaves weak curvature visible.
 RIDGE_POWERS = (0.5, 0.8, 0.2)
+ACCURACY_POWER = 0.45  #: a relative error above ε to this power is more than rounding
+
+
+class _Column(NamedTuple):
+    """One entry for each variable and each row, in the units of the model."""
+
+    top: Array
+    bottom: Array
 
 
 class _Refinement(NamedTuple):
-    direction: Array
-    multipliers: Array
-    top: Array  #: the residual of the variables' equations
-    bottom: Array  #: and of the rows'
+    solution: _Column
+    residual: _Column
     error: Array
-    gap: Array  #: the size of `bottom`
+    gap: Array  #: the size of the rows' residual
     improving: Array
     passes: Array
+
+
+class _Attempt(NamedTuple):
+    answers: Array
+    loose: Array  #: the variables that are not unique
+    unsolved: Array
+    number: Array
 
 
 def solve_tangents(
@@ -34,78 +53,106 @@ def solve_tangents(
     active: Array,
     scales: Scales,
     columns: Array,
+    *,
+    transposed: bool,
 ) -> Array:
     """Solve `[W, Aᵀ; A, 0] z = column` for each column, with one factorisation for all.
 
-    A column is NaN if the solution is not isolated, or if redundant rows contradict each other
-    in it. A zero column always gives zero.
+    A column is NaN if it has no solution, or if W curves down along the rows. So is each variable
+    that is not unique, unless z is `transposed`, and so only weighs changes that have a solution.
+    A zero column always gives zero.
     """
     at_x = instances.derivatives(x, multipliers[: instances.rows.n_constraints], exact=True)
     lengths, one = at_x.row_lengths(scales.variable_units(x)), jnp.ones_like(scales.objective)
     units = jnp.where(lengths > 0, lengths, scales.rows)
     model = build_model(instances, x, at_x, scales, lengths, units, one < 0, one)
     finite = all_finite(flat(at_x.matrices.hessian)) & all_finite(lengths)
-    eps, scale = epsilon(x), model.curvature
+    eps, scale, system, n = epsilon(x), model.curvature, model.system, len(x)
 
     # Second-order sufficiency: curvature no larger than the solution's own error does not count.
     residual = largest(model.lagrangian_gradient(multipliers * model.row_units))
     violation = largest(jnp.where(active, model.values / model.norms, 0))
     doubt = 10 * (residual + scale * (violation + eps))
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        answers, unsolved, count = carry
-        weight = jnp.asarray([eps**power for power in RIDGE_POWERS], x.dtype)[count]
-        weight = jnp.where(model.system.rows.is_bound, eps ** max(RIDGE_POWERS), weight)
-        kkt = Kkt(-doubt, scale / jnp.where(active, weight, far(x)) / model.norms**2, -scale)
-        room = model.system.matrices.assemble()
-        factors, _ = model.system.factorise(room, kkt, 0 * x, 0 * model.norms)
+    # What the solve loses of a random vector p from [W p; A p] is its part in the null space.
+    random = np.random.default_rng(0)
+    probe = (random.uniform(0.5, 1.5, n) * random.choice([-1, 1], n)).astype(x.dtype)[:, None] * one
+    tops, bottoms = columns[:, :n] * model.variable_units, columns[:, n:] / model.row_units
+    if not transposed:
+        tops = jnp.concatenate([tops, system.hessian_times(probe)[None]])
+        bottoms = jnp.concatenate([bottoms, system.rows_times(probe)[None]])
+    rights, wanted = _Column(tops, jnp.where(active, bottoms, 0)), len(columns)
 
-        def solve(column: Array) -> Array:
-            return _refined(model, factors, kkt, active, column, unsolved & factors.definite)
+    def attempt(last: _Attempt) -> _Attempt:
+        # The ridges are tried for an isolated solution, and then again for one that is not.
+        singular, power = jnp.divmod(last.number, len(RIDGE_POWERS))
+        weight = jnp.asarray([eps**power for power in RIDGE_POWERS], x.dtype)[power]
+        delta = jnp.where(singular, 2 * doubt + 10 * scale * eps / weight, -doubt)
+        weight = jnp.where(system.rows.is_bound, eps ** max(RIDGE_POWERS), weight)
+        kkt = Kkt(delta, scale / jnp.where(active, weight, far(x)) / model.norms**2, -scale)
+        factors, _ = system.factorise(system.matrices.assemble(), kkt, 0 * x, 0 * model.norms)
 
-        found = solve(columns[0])[None] if len(columns) == 1 else lax.map(solve, columns)
-        missing = jnp.isnan(answers)
-        answers = jnp.where(missing, found, answers)
-        return answers, unsolved & ~every(~jnp.isnan(answers[:, 0])), count + 1
+        def solve(right: _Column, needed: Array) -> tuple[_Column, Array]:
+            live = last.unsolved & factors.definite & needed
+            return _refined(model, factors, kkt, active, right, singular > 0, live)
 
-    unknown = jnp.where(
-        jnp.all(columns == 0, axis=1, keepdims=True), 0, jnp.full_like(columns, jnp.nan)
+        needed = (jnp.arange(len(tops)) < wanted) | (singular > 0)
+        (steps, changes), errors = lax.map(lambda pair: solve(*pair), (rights, needed))
+        rows = jnp.where(active, changes[:wanted] / model.row_units, columns[:, n:])
+        found = jnp.concatenate([steps[:wanted] * model.variable_units, rows], axis=1)
+        new = jnp.isnan(last.answers[:, 0]) & (errors[:wanted] <= eps**ACCURACY_POWER)
+        answers, loose = jnp.where(new[:, None], found, last.answers), last.loose
+        if not transposed:
+            lost = ~(jnp.abs(steps[-1] - probe) <= eps**ACCURACY_POWER)
+            loose |= (new & (singular > 0))[:, None] & lost
+        unsolved = last.unsolved & ~every(~jnp.isnan(answers[:, 0]))
+        return _Attempt(answers, loose, unsolved, last.number + 1)
+
+    zero = jnp.all(columns == 0, axis=1, keepdims=True)
+    unknown = jnp.where(zero, 0, jnp.full_like(columns, jnp.nan))
+    loose = jnp.zeros_like(columns[:, :n], bool)
+    first = _Attempt(unknown, loose, finite & ~every(zero[:, 0]), jnp.int32(0))
+    last = repeat(
+        lambda last: last.unsolved & (last.number < 2 * len(RIDGE_POWERS)),
+        attempt,
+        first,
+        frozen=False,
     )
-    start = unknown, finite & ~every(~jnp.isnan(unknown[:, 0])), jnp.int32(0)
-    return repeat(lambda c: c[1] & (c[2] < len(RIDGE_POWERS)), attempt, start, frozen=False)[0]
+    steps, changes = jnp.split(last.answers, [n], axis=1)
+    return jnp.concatenate([jnp.where(last.loose, jnp.nan, steps), changes], axis=1)
 
 
 def _refined(
-    model: Model, factors: Factors, kkt: Kkt, active: Array, column: Array, live: Array
-) -> Array:
-    """The solution for one column by iterative refinement, or NaN if that does not converge."""
-    system, eps, scale, n = model.system, epsilon(column), model.curvature, len(model.x)
-    top = column[:n] * model.variable_units
-    bottom = jnp.where(active, column[n:] / model.row_units, 0)
-    demand = largest(bottom / model.norms)
+    model: Model,
+    factors: Factors,
+    kkt: Kkt,
+    active: Array,
+    right: _Column,
+    singular: Array,
+    live: Array,
+) -> tuple[_Column, Array]:
+    """The solution for one column by iterative refinement, and its relative error."""
+    system, eps, scale = model.system, epsilon(right.top), model.curvature
+    demand = largest(right.bottom / model.norms)
 
     def refine(last: _Refinement) -> _Refinement:
-        step, change = system.solve(factors, kkt, -last.top, -last.bottom)
-        direction, multipliers = (
-            last.direction + step,
-            last.multipliers + jnp.where(active, change, 0),
-        )
-        top_left = top - system.hessian_times(direction) - system.transpose_times(multipliers)
-        bottom_left = jnp.where(active, bottom - system.rows_times(direction), 0)
-        gap, reach = largest(bottom_left / model.norms), jnp.maximum(demand, largest(direction))
-        error = ratio(
-            jnp.maximum(largest(top_left) / scale, gap), jnp.maximum(largest(top) / scale, reach)
-        )
+        step, change = system.solve(factors, kkt, -last.residual.top, -last.residual.bottom)
+        step, change = last.solution.top + step, last.solution.bottom + jnp.where(active, change, 0)
+        top = right.top - system.hessian_times(step) - system.transpose_times(change)
+        bottom = jnp.where(active, right.bottom - system.rows_times(step), 0)
+        # A singular system that has no solution gets a huge step, which must excuse no error.
+        gap, reach = largest(bottom / model.norms), jnp.maximum(demand, largest(step))
+        size = jnp.maximum(largest(right.top) / scale, jnp.where(singular, demand, reach))
+        error = ratio(jnp.maximum(largest(top) / scale, gap), size)
         improving = (error > eps**0.7) & (error < 0.9 * last.error)
         # With next to no curvature the forces dwarf the motion, so that is judged apart too.
         improving |= (gap > eps**0.7 * reach) & (gap < 0.1 * last.gap)
         improving &= last.passes < MOST_REFINEMENTS
-        left = top_left, bottom_left
-        return _Refinement(direction, multipliers, *left, error, gap, improving, last.passes + 1)
+        columns = _Column(step, change), _Column(top, bottom)
+        return _Refinement(*columns, error, gap, improving, last.passes + 1)
 
     zero, unknown = jnp.zeros_like(scale), jnp.full_like(scale, jnp.inf)
-    first = _Refinement(0 * top, 0 * bottom, top, bottom, unknown, unknown, live, zero)
+    nothing = _Column(jnp.zeros_like(right.top), jnp.zeros_like(right.bottom))
+    first = _Refinement(nothing, right, unknown, unknown, live, zero)
     last = repeat(lambda refinement: refinement.improving, refine, first)
-    rows = jnp.where(active, last.multipliers / model.row_units, column[n:])
-    answer = jnp.concatenate([last.direction * model.variable_units, rows])
-    return jnp.where(last.error <= eps**0.45, answer, jnp.nan)
+    return last.solution, last.error

@@ -38,13 +38,13 @@ def is_short(length: Array, tol: float) -> Array:
 def is_settled(
     model: Model, sizes: Sizes, gradient: Array, gaps: Array, last: LastStep, tol: float
 ) -> Array:
-    """Whether Newton's step need not be computed, with this Lagrangian's gradient.
+    """Whether Newton's step need not be computed, with this `gradient` beyond rounding.
 
     The step must close the `gaps` of the rows. Along them, it is about the gradient over the
     curvature that the last step met, as in Barzilai and Borwein's method.
     """
-    eps, slope = epsilon(gradient), largest(model.gradient * sizes.variables)
-    error = largest(jnp.maximum(jnp.abs(gradient) - eps * sizes.gradient, 0) * sizes.variables)
+    slope = largest(model.gradient * sizes.variables)
+    error = largest(jnp.maximum(gradient, 0) * sizes.variables)
     # An error that is far within the tolerance is what the least δ leaves where W is zero.
     negligible = (error <= tol**1.5 * slope) | ((slope == 0) & (model.weights is None))
     direction = last.direction / sizes.variables

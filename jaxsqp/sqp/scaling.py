@@ -9,8 +9,10 @@ from jaxsqp.xla.lanes import epsilon, largest, ratio, select
 #: The start says little of what will matter later. So a variable keeps the user's unit unless its
 #: estimated one is larger, or smaller, by more than these factors.
 TRUST_ABOVE, TRUST_BELOW = 100, 10
+FOREIGN = 1e4  #: beyond this factor the user's unit tells nothing, and the estimate stands as it is
 #: An estimate this many times larger than one and than x may come from a derivative that is zero
-#: but for rounding. Too small a unit is the easier to mend, so one takes its place.
+#: but for rounding, unless the problem is a QP or a second derivative confirms it.
+#: Too small a unit is the easier to mend, so one takes its place.
 IMPLAUSIBLE = 1e10
 #: A row's gradient may vanish. So its unit falls by at most a factor in each iteration, and never
 #: below a share of its scale.
@@ -43,10 +45,13 @@ def estimate_scales(
     estimate = ratio(1.0, jnp.sqrt(effect + jnp.minimum(on_objective, most)), jnp.inf)
     width = instances.upper - instances.lower
     estimate = jnp.minimum(estimate, jnp.where(width > 0, width, jnp.inf))
-    plausible = jnp.inf if instances.quadratic else IMPLAUSIBLE * jnp.maximum(largest(x), 1)
+    confirmed = instances.quadratic | ((effect > 0) & (curvature > 0))
+    plausible = jnp.where(confirmed, jnp.inf, IMPLAUSIBLE * jnp.maximum(largest(x), 1))
     estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
     variables = jnp.clip(1, estimate / TRUST_ABOVE, estimate * TRUST_BELOW)
-    at_zero = jnp.maximum(variables, _joint_units(x, at_x, rows, width))
+    variables = jnp.where((estimate < 1 / FOREIGN) | (estimate > FOREIGN), estimate, variables)
+    jointly = jnp.where(estimate < 1 / (TRUST_ABOVE * FOREIGN), variables, width)
+    at_zero = jnp.maximum(variables, _joint_units(x, at_x, rows, jointly))
     variables = jnp.clip(variables, jnp.abs(x), jnp.maximum(1, TRUST_ABOVE * jnp.abs(x)))
     variables = select(first, jnp.where(x == 0, at_zero, variables), last.variables)
     rows, objective = sizes(jnp.maximum(variables, jnp.abs(x)))
@@ -59,13 +64,13 @@ def estimate_scales(
     return Scales(variables, jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1))
 
 
-def _joint_units(x: Array, at_x: Derivatives, rows: Array, width: Array) -> Array:
+def _joint_units(x: Array, at_x: Derivatives, rows: Array, most: Array) -> Array:
     """Units, up to the user's, for variables at zero whose terms in a row may cancel.
 
     These can move much further together than alone, as the angles of a power grid do. So a row's
     size here includes all its terms a but the largest, which come to about (‖a‖₁² - ‖a‖₂²) / ‖a‖₁.
     """
-    units = jnp.where(x == 0, jnp.minimum(1, width), jnp.abs(x))
+    units = jnp.where(x == 0, jnp.minimum(1, most), jnp.abs(x))
     squares = at_x.matrices.map(jnp.square)
     sums = at_x.matrices.map(jnp.abs).jacobian_times(units)
     others = sums - ratio(squares.jacobian_times(units**2), sums)

@@ -17,8 +17,9 @@ from jaxsqp.xla.lanes import epsilon, largest, ratio
 FLOOR_POWER = 1.5
 #: A unit that is ε to minus this power times too large costs W half its digits, and is set again.
 STALE_POWER = 0.25
-#: So is one that hides an error by being this many times below the variable's reach.
-TOO_SMALL = 100
+#: A variable's reach is this share of the change that alone changes some function by its size.
+#: That leaves it below the unit wherever the units are right.
+REACH = 0.3
 
 
 class Terms(NamedTuple):
@@ -49,8 +50,10 @@ class Sizes(NamedTuple):
     terms: Terms
     variables: Array  #: at most one
     rows: Array  #: the length of each row, with the variables in those sizes
-    gradient: Array  #: the sum of the terms in each entry of the Lagrangian's gradient
-    reach: Array  #: the change in each variable that alone changes some function by its size
+    bends: Array  #: |W| times those sizes
+    bends_in_units: Array  #: the same, were each variable as large as its unit
+    leverage: Array  #: Σ |∂c| / size of c, over the constraints that are active or violated
+    reach: Array
 
 
 def measure(model: Model, multipliers: Array, first_scales: Array, secants: Array | None) -> Sizes:
@@ -58,18 +61,23 @@ def measure(model: Model, multipliers: Array, first_scales: Array, secants: Arra
     system, units, m = model.system, model.variable_units, model.system.rows.n_constraints
     x, magnitudes = jnp.abs(model.x) / units, system.matrices.map(jnp.abs)
     most = jnp.inf if secants is None else secants * units * units
-    slopes = jnp.abs(model.gradient) + system.term_sizes(multipliers)
-    curvatures = jnp.minimum(magnitudes.hessian_diagonal(), most)
-    terms = Terms(*stored((slopes, curvatures)), epsilon(x) ** FLOOR_POWER * first_scales / units)
+    constraints, lower, upper = system.rows.unstack(jnp.abs(multipliers))
+    slopes = stored(jnp.abs(model.gradient) + magnitudes.transpose_times(constraints))
+    curvatures = stored(jnp.minimum(magnitudes.hessian_diagonal(), most))
+    floor = epsilon(x) ** FLOOR_POWER * first_scales / units
+    terms = Terms(stored(slopes + lower + upper), curvatures, floor)
     sizes = terms.sizes_at(x)
     lengths = jnp.sqrt(system.matrices.map(jnp.square).jacobian_times(sizes**2))
-    gradient = stored(terms.slopes + jnp.minimum(magnitudes.hessian_times(sizes), most * sizes))
-
-    term = jnp.maximum(terms.largest_at(x), model.gradient_scale)
-    effect = magnitudes.transpose_times(term / model.norms[:m] + jnp.abs(multipliers[:m]))
-    effect += jnp.abs(model.gradient) + model.row_sums + jnp.sqrt(term) * jnp.sqrt(terms.curvatures)
     rows = system.rows.stack(lengths, sizes, sizes)
-    return Sizes(terms, sizes, rows, gradient, stored(ratio(term, effect, 1)))
+    bends = stored(jnp.minimum(magnitudes.hessian_times(sizes), most * sizes))
+    bends_in_units = jnp.minimum(model.row_sums, most)
+
+    in_play = model.equality | (multipliers != 0) | (model.values > 0)
+    weights = jnp.where(in_play, ratio(1.0, rows + jnp.abs(model.values)), 0)
+    leverage = stored(magnitudes.transpose_times(weights[:m]))
+    term = jnp.maximum(terms.largest_at(x), model.gradient_scale)
+    effect = leverage + (slopes + model.row_sums) / term + jnp.sqrt(curvatures / term)
+    return Sizes(terms, sizes, rows, bends, bends_in_units, leverage, stored(ratio(REACH, effect)))
 
 
 def unit_changes(
@@ -77,10 +85,11 @@ def unit_changes(
 ) -> tuple[Array, Array]:
     """The factor by which each variable's unit should change, and whether any should.
 
-    None falls below the next step, since x may be only passing through zero.
+    None falls below the next step, since x may be only passing through zero, nor below what the
+    constraints would notice, since the objective may be one variable at zero.
     """
     moving = jnp.maximum(jnp.abs(model.x) / model.variable_units, jnp.abs(direction))
-    shares = sizes.terms.sizes_at(moving)
+    shares = jnp.clip(ratio(REACH, sizes.leverage), sizes.terms.sizes_at(moving), 1)
     shrinks = may_shrink & (largest(1 / shares) > epsilon(shares) ** -STALE_POWER)
-    factors = jnp.where(too_small, sizes.reach / TOO_SMALL**0.5, jnp.where(shrinks, shares, 1))
-    return factors, shrinks | (largest(jnp.where(too_small, factors, 0)) > 0)
+    factors = jnp.where(too_small, sizes.reach, jnp.where(shrinks, shares, 1))
+    return stored(factors), shrinks | (largest(jnp.where(too_small, factors, 0)) > 0)

@@ -29,7 +29,7 @@ def begin(
     finite = are_finite(instances, at_x, scales.rows + at_x.row_lengths(x))
     paper = options.rules == "paper"  # which does not scale the constraints
     # Whatever was measured in other units is forgotten.
-    count, penalty = 0 * state.iterations, state.penalty._replace(record_at_shift=zero)
+    count = 0 * state.iterations
     begun = state._replace(
         scales=scales,
         stale=count > 0,
@@ -37,7 +37,7 @@ def begin(
         origin=select(
             first, Origin(scales.variables, scales.objective, at_x.objective), state.origin
         ),
-        penalty=penalty if paper else penalty._replace(radius=jnp.zeros_like(penalty.radius)),
+        penalty=first_penalty(options, state.multipliers),
         regularisation=state.regularisation._replace(floor=zero, correction=zero),
         phase=state.phase._replace(mark=zero + jnp.inf),
         secant=None if state.secant is None else first_secant(state.secant, x, scales),

@@ -9,7 +9,8 @@ from jaxsqp.linalg.matrices import ROUNDING
 from jaxsqp.settings.options import Options
 from jaxsqp.sqp.accuracy import LastStep, is_at_zero, is_settled
 from jaxsqp.sqp.model import Model, Origin, Scales
-from jaxsqp.sqp.sizes import TOO_SMALL, Sizes
+from jaxsqp.sqp.sizes import REACH, Sizes
+from jaxsqp.xla.hints import stored
 from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
 
 #: Where the gradient vanishes, stationarity is relative to this share of the objective's scale.
@@ -17,6 +18,9 @@ LEAST_GRADIENT = 1e-2
 #: Rounding inside the user's functions is unseen. Once progress has stopped, this many times more
 #: of it is allowed for, but never beyond the plain tolerance.
 UNSEEN_ROUNDING = 100
+#: A unit that hides an error is raised to its variable's reach: if that is this many times larger,
+#: or else once progress has stopped.
+TOO_SMALL = 30
 NEARLY_FEASIBLE = 1e-4  #: points with a smaller scaled violation are ranked by their objective
 #: A ratio beyond ε to minus this power is taken to be infinite: that of the multipliers to the
 #: gradient, or that of a step to its unit.
@@ -87,23 +91,30 @@ def assess(
     eps, units, values = epsilon(model.x), model.variable_units, model.values
     tol, feasibility_tol = options._tolerances(model.x.dtype)
     slope = largest(model.gradient * sizes.variables)
-    gradient_scale = jnp.maximum(slope, jnp.minimum(LEAST_GRADIENT * origin.objective_scale, 1))
     side: Array | float = 0.0  # the multiplier that a row has if it is not at zero
     if model.weights is not None:
         side = jnp.where(values > 0, model.weights, jnp.where(model.equality, -model.weights, 0))
         side = jnp.where(model.soft & ~model.restoring, side, 0)
-        gradient_scale = jnp.maximum(
-            gradient_scale, largest(jnp.where(model.soft, multipliers * sizes.rows, 0))
-        )
-    unseen = jnp.where(stuck, UNSEEN_ROUNDING / jnp.minimum(largest(units * sizes.variables), 1), 0)
+        slope = jnp.maximum(slope, largest(jnp.where(model.soft, multipliers * sizes.rows, 0)))
+    floor = jnp.minimum(LEAST_GRADIENT * origin.objective_scale, 1)
+    gradient_scale = jnp.maximum(slope, floor)
+    unseen = jnp.where(stuck, UNSEEN_ROUNDING / jnp.minimum(largest(units), 1), 0)
 
-    def allowed(scaled: Array, plain: Array, terms: Array) -> Array:
-        noise = ROUNDING * eps * terms
-        return jnp.minimum(jnp.maximum(scaled, unseen * noise), plain) + noise
+    def negligible(size: Array, unit: Array | float) -> Array:
+        """The force below which a variable or a row is at rest."""
+        return tol * jnp.maximum(ratio(slope, size), floor / unit)
+
+    def allowed(scaled: Array, plain: Array, terms: Array, terms_in_units: Array) -> Array:
+        raised = jnp.maximum(scaled, unseen * ROUNDING * eps * terms_in_units)
+        return jnp.minimum(raised, plain) + ROUNDING * eps * terms
 
     gradient, scaled = model.lagrangian_gradient(multipliers), tol * gradient_scale
     plain = tol * units * jnp.maximum(1, largest(model.gradient / units))
-    resolved = largest(gradient / allowed(scaled / sizes.variables, plain, sizes.gradient))
+    # Multipliers that are huge only to cancel each other excuse no more than ten tolerances.
+    at_rest = negligible(sizes.variables, 1)
+    slopes = jnp.minimum(sizes.terms.slopes, at_rest / eps)
+    terms = stored(slopes + sizes.bends)
+    resolved = largest(gradient / allowed(at_rest, plain, terms, slopes + sizes.bends_in_units))
     # Rounding excuses a large gradient only if it leaves x itself accurate, and a further step has
     # had its chance to remove the error.
     large = jnp.minimum(2 * plain, UNSEEN_ROUNDING * tol * jnp.maximum(slope, 1) / sizes.variables)
@@ -113,7 +124,7 @@ def assess(
 
     row_scales = model.system.rows.stack(scales.rows, units, units) / model.row_units
     violations, plain = model.violations(values), feasibility_tol / model.row_units
-    allowance = allowed(feasibility_tol * row_scales, plain, sizes.rows)
+    allowance = allowed(feasibility_tol * row_scales, plain, sizes.rows, model.norms)
     feasibility = largest(violations / allowance)
     slack = jnp.abs(values) - jnp.where(stuck, allowance, ROUNDING * eps * sizes.rows)
     complementarity = largest((multipliers - side) * jnp.maximum(slack, 0)) / scaled
@@ -127,23 +138,25 @@ def assess(
     error = jnp.where(model.restoring, blocked, optimality)
 
     # A unit that is far too small hides its variable's error from the test, and from the step.
-    hidden = (jnp.abs(gradient) - ROUNDING * eps * sizes.gradient) * sizes.reach / TOO_SMALL
-    too_small = (sizes.reach > TOO_SMALL) & ((error <= 1) | (stuck & ~model.restoring))
-    too_small &= hidden > jnp.where(model.restoring, tol * model.gradient_scale, scaled)
-    error = jnp.maximum(error, largest(jnp.where(too_small, sizes.reach, 0)))
+    beyond = jnp.maximum(jnp.abs(gradient) - ROUNDING * eps * terms, 0)
+    least_fall = jnp.where(model.restoring, tol * model.gradient_scale, scaled)
+    hidden = stored(jnp.where(sizes.reach > 1, beyond * sizes.reach / least_fall, 0))
+    most_reach = jnp.where(stuck, 1 / REACH, jnp.where(error <= 1, TOO_SMALL, jnp.inf))
+    too_small = (hidden > 1) & (sizes.reach > most_reach)
+    error = jnp.maximum(error, largest(jnp.where(too_small | ~model.restoring, hidden, 0)))
 
     gaps = jnp.where(multipliers == side, violations, values)
-    settled = is_settled(model, sizes, gradient, gaps, last, tol)
+    settled = is_settled(model, sizes, jnp.abs(gradient) - eps * terms, gaps, last, tol)
     settled |= is_at_zero(model.x, origin.scales) | stuck | model.restoring
 
     multiplier_norm, cost = largest(multipliers * row_scales), model.cost()
     infeasibility = largest(violations / row_scales)
     height = jnp.maximum(jnp.abs(origin.objective), jnp.maximum(origin.objective_scale, 1))
     growth = largest(model.x / jnp.maximum(origin.scales, 1))
-    binding = jnp.abs(multipliers) * sizes.rows > scaled
-    active = model.equality | binding
+    least = negligible(sizes.rows, model.norms)
+    active = model.equality | (jnp.abs(multipliers) > least)
     if model.weights is not None:
-        active &= (model.weights - jnp.abs(multipliers)) * sizes.rows > scaled
+        active &= model.weights - jnp.abs(multipliers) > least
     residuals = Residuals(
         violation=largest(violations * model.row_units),
         stationarity=largest(gradient / units),

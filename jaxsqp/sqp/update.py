@@ -29,6 +29,9 @@ AGREEMENT = 0.25
 #: At a kink the steps go on gaining a little, under a floor that is this many times the curvature,
 #: or else with a length below this.
 KINK, KINK_STEP = 30, 1e-6
+#: When the units change, multipliers whose terms are this many times the gradient start again from
+#: zero. Redundant rows would else keep for good the huge ones that they got in the old units.
+CANCELLING = 100
 GROWTH = 1.25  #: multipliers that do not exist grow by at least this factor in each step
 
 
@@ -69,6 +72,7 @@ def update(
 
     # The first step has no multipliers, without which the terms of the Lagrangian say little.
     may_shrink = accepted & (state.iterations > 0) & may_restore & ~probing & ~model.restoring
+    may_shrink &= ~moved.regularisation.indefinite  # or x may be at a saddle, and far from done
     moved = _in_new_units(moved, model, point, sizes, step, may_shrink)
 
     # Growing multipliers get one fresh start. If they grow again, the problem has none.
@@ -108,11 +112,13 @@ def _in_new_units(
 ) -> State:
     """The state with the variables' scales set again, if they are far off."""
     factors, stale = unit_changes(model, sizes, step.direction, point.too_small, may_shrink)
+    cancel = largest(sizes.terms.slopes * factors) > CANCELLING * largest(model.gradient * factors)
     scales = select(stale, factors * model.variable_units, state.scales.variables)
     return state._replace(
         last_step=state.last_step._replace(direction=state.last_step.direction / factors),
         scales=state.scales._replace(variables=scales),
         stale=stale,
+        multipliers=select(stale & cancel, jnp.zeros_like(state.multipliers), state.multipliers),
         origin=state.origin._replace(
             scales=jnp.where(point.too_small, scales, state.origin.scales)
         ),
@@ -181,7 +187,7 @@ def _watched(
         x=anchor.x,
         multipliers=anchor.multipliers,
         penalty=moved.penalty._replace(shift=first_penalty(options, anchor.multipliers).shift),
-        regularisation=moved.regularisation._replace(floor=anchor.floor),
+        regularisation=Regularisation(anchor.floor, 0 * anchor.floor, anchor.floor < 0),
     )
     moved = select(back, returned, moved)._replace(watchdog=watchdog)
     return moved, (watchdog.trusted <= 0) & ~back
