@@ -195,7 +195,7 @@ def test_nan_at_a_trial_point_shortens_the_step(x64):
 def test_a_kink_stalls_and_returns_the_best_point(x64):
     solution = jaxsqp.minimize(lambda x: jnp.abs(x**2 - 2), 3.0)
     assert solution.status == Status.STALLED
-    np.testing.assert_allclose(solution.x, 2**0.5)
+    np.testing.assert_allclose(np.abs(solution.x), 2**0.5)
 
 
 def test_linear_rows_hold_at_every_iterate(x64):

@@ -142,6 +142,21 @@ ACTIVE_SETS = {
         [0, 1, 0, -20],
     ),
     "solution not isolated": (qcqp(row(2.0), [ball(1.0)], x0=1.0), change(eq=[SHIFT]), [*NAN, 1]),
+    "one variable not unique": (
+        qcqp(row([2.0, 2.0, 0], [-2.0, 0, 0]), ineq=[row(a=[1.0, 0, -1.0])], x0=[0, 0, 5.0]),
+        PULL,
+        [1, 0, np.nan, -2],
+    ),
+    "two that are unique only in their sum": (
+        qcqp(row([2.0, 0, 0], [-2.0, 0, 0]), [PLANE], x0=[0, 1.0, 2.0]),
+        PULL,
+        [1, np.nan, np.nan, -2],
+    ),
+    "an edge of an LP": (
+        qcqp(row(a=[-1.0, 0, 0]), upper=[2.0, 9, 9], lower=[-9, -9, 9]),
+        change(lower=1.0, upper=1.0),
+        [1, np.nan, 1, -1],
+    ),
     "failed solve": (qcqp(CENTRE, [row(2.0, b=1.0)]), PULL, [*NAN, np.nan]),
 }
 
@@ -152,6 +167,35 @@ def test_active_set_is_decided_with_care(name, x64):
     forward, reverse = slopes(problem, direction)
     np.testing.assert_allclose(forward, expected, atol=1e-6)
     np.testing.assert_allclose(reverse, expected, atol=1e-6)
+
+
+def test_a_change_that_breaks_a_tie_has_no_forward_derivative(x64):
+    problem = ACTIVE_SETS["one variable not unique"][0]
+    forward, _ = slopes(problem, change(fun=row(a=[0, 0, 1.0])))
+    assert np.isnan(forward[:3]).all()
+
+
+def test_a_bound_at_zero_is_active_when_all_of_x_is_zero(x64):
+    problem = qcqp(distance_to([-1.0, -2.0, -3.0]), lower=0.0, x0=1.0)
+    np.testing.assert_allclose(slopes(problem, change(lower=1.0)), [[1, 1, 1, 12]] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("algebra", ["dense", "sparse"])
+def test_slacks_that_are_not_unique_leave_the_other_derivatives_alone(algebra):
+    def clipped(target, limit):  # |x| <= t <= limit, where t is free unless x is on the limit
+        return jaxsqp.minimize(
+            lambda z: jnp.sum((z["x"] - target) ** 2),
+            {"x": jnp.zeros(3), "t": jnp.zeros(3)},
+            ineq=lambda z: (z["x"] - z["t"], -z["x"] - z["t"], z["t"] - limit),
+            options=jaxsqp.Options(linear_algebra=algebra),
+        ).x["x"]
+
+    mode = jax.jacrev if algebra == "dense" else jax.jacfwd
+    targets = np.random.default_rng(0).choice([-3, -0.5, 0.2, 0.7, 2], (16, 3))
+    in_target, in_limit = jax.jit(jax.vmap(mode(clipped, (0, 1)), (0, None)))(targets, 1.0)
+    inside = np.abs(targets) < 1
+    np.testing.assert_allclose(in_target, inside[:, None] * np.eye(3), atol=1e-3)
+    np.testing.assert_allclose(in_limit, ~inside * np.sign(targets), atol=1e-3)
 
 
 def test_zero_tangent_of_a_failed_solve_is_zero(x64):

@@ -14,9 +14,10 @@ from qcqp import Quadratic, stack
 import jaxsqp
 
 N, EQ, INEQ, CASES = 6, 2, 10, 200
-#: The decades over which units range, the distance that must be solved from, and the furthest.
+#: The decades over which units range, and the distances of a far start and of the furthest.
 RANGES = {np.float32: (12, 1e4, 1e6), np.float64: (30, 1e8, 1e12)}
-#: What a success may be off by in x, in a row, and in the Lagrangian's gradient.
+#: What a success may be off by in x, in a row, and in the Lagrangian's gradient. The first grows
+#: with the active rows' condition number above 100, as the effect of rounding the data does.
 LIMITS = {np.float32: (1e-2, 1e-4, 1e-3), np.float64: (1e-5, 1e-7, 1e-6)}
 
 
@@ -25,6 +26,7 @@ class Planted(NamedTuple):
     rows: Quadratic
     lower: np.ndarray
     x: np.ndarray
+    condition: float  #: of the rows that hold x in place
 
 
 def plant(rng, kind, degenerate):
@@ -49,7 +51,9 @@ def plant(rng, kind, degenerate):
     c *= curved[:, None, None]
     gradient = held * rng.uniform(0.1, 2, N) - multipliers @ jacobian
     rows = Quadratic(c, jacobian - c @ x, -gaps - (jacobian - c @ x / 2) @ x)
-    return Planted(Quadratic(q, gradient - q @ x, 0.0), rows, np.where(held, x, -np.inf), x)
+    condition = np.linalg.cond(np.vstack([jacobian[:active], np.eye(N)[held]]))
+    fun = Quadratic(q, gradient - q @ x, 0.0)
+    return Planted(fun, rows, np.where(held, x, -np.inf), x, condition)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -83,7 +87,7 @@ def outcome(kind, dtype, distance, seed=0):
     with jax.enable_x64(dtype == np.float64):
         found = jax.device_get(solve(kind == "qcqp", *given))
 
-    (fun, rows, lower, best), x = problems, found.x / np.float64(units)
+    (fun, rows, lower, best, condition), x = problems, found.x / np.float64(units)
     multipliers, on_bounds = np.hstack(found.multipliers[:2]), found.multipliers.lower * units
     jacobian = np.einsum("bijk,bk->bij", rows.q, x) + rows.a
     values = np.einsum("bij,bj->bi", jacobian + rows.a, x) / 2 + rows.b
@@ -91,14 +95,14 @@ def outcome(kind, dtype, distance, seed=0):
     gradient = np.einsum("bij,bj->bi", fun.q, x) + fun.a
     residual = gradient + np.einsum("bi,bij->bj", multipliers, jacobian) - on_bounds
     relative = np.abs(residual).max(1) / np.maximum(np.abs(gradient).max(1), 1)
-    return found, np.stack([np.abs(x - best).max(1), violations.max(1), relative], axis=1)
+    distances = np.abs(x - best).max(1) / np.maximum(condition / 100, 1)
+    return found, np.stack([distances, violations.max(1), relative], axis=1)
 
 
 @pytest.mark.parametrize("kind", ["lp", "qp", "qcqp"])
 @pytest.mark.parametrize("dtype", RANGES)
 def test_successes_hold_up_and_nearly_all_succeed(dtype, kind):
-    _, far, furthest = RANGES[dtype]
-    for distance in 0, 1, far, furthest:  # where zero stands for a start at the origin
+    for distance in 0, 1, *RANGES[dtype][1:]:  # where zero stands for a start at the origin
         found, errors = outcome(kind, dtype, distance)
         assert np.all(errors[found.success] <= LIMITS[dtype]), distance
-        assert found.success.mean() >= (0.99 if distance in (1, far) else 0.8), distance
+        assert found.success.mean() >= 0.99, distance

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.linalg.matrices import ROUNDING
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.sizes import Sizes
 from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
@@ -19,6 +18,8 @@ SHORT = 0.1  #: a step is short below this times √tol, relative to the variabl
 #: Towards a degenerate minimum at zero, or an infimum, Newton's steps never get short beside x.
 #: So no more than this many are taken from points that are stationary already.
 MOST_REFINEMENTS = 10
+#: x is zero below ε to this power times its first scales, or times one if that is less.
+ZERO_POWER = 0.7
 
 
 class LastStep(NamedTuple):
@@ -54,5 +55,5 @@ def is_settled(
 
 
 def is_at_zero(x: Array, first_scales: Array) -> Array:
-    """Whether all that is left of x is the rounding error of the start."""
-    return largest(x / first_scales) <= ROUNDING * epsilon(x)
+    """Whether all of x is below the floor, so that no step is long beside it."""
+    return largest(x / jnp.minimum(first_scales, 1)) <= epsilon(x) ** ZERO_POWER

@@ -78,7 +78,7 @@ def iterate(
     asymmetry = saddle.asymmetry(state.regularisation, model, multipliers, direction)
     region = subproblem_region(options, state.penalty, model)
     squared = restoration.squared(model, point)
-    regularisation = state.regularisation.at(model, stationary | point.in_rounding)
+    regularisation = state.regularisation.at(model, stationary | point.in_rounding, doubted)
     gradient = model.gradient + jnp.where(probing & ~doubted, probe, asymmetry)
     dual = Dual.of(model, gradient, region, squared, regularisation)
     step = solve_qp(dual, multipliers, state.qp, point.tolerance, moving)
@@ -91,7 +91,7 @@ def iterate(
 
     # 5. Choose the radius of the merit function.
     region = merit_region(options, state.penalty, model, region, step)
-    merit = merit_along(options, model, region, squared, step, probing)
+    merit = merit_along(options, model, region, squared, step, probing, state.origin)
 
     # 6. Search along the step.
     trusted = ~probing & ~model.restoring & (state.watchdog is not None and state.watchdog.trusts)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsqp.linalg.matrices import ROUNDING
 from jaxsqp.settings.options import Options
-from jaxsqp.sqp.model import Model
+from jaxsqp.sqp.model import Model, Origin
 from jaxsqp.sqp.qp.region import Region
 from jaxsqp.sqp.qp.subproblem import Solution
 from jaxsqp.xla.lanes import dot, epsilon, ratio
@@ -42,7 +42,13 @@ class Merit(NamedTuple):
 
 
 def merit_along(
-    options: Options, model: Model, region: Region, squared: Array, step: Solution, probing: Array
+    options: Options,
+    model: Model,
+    region: Region,
+    squared: Array,
+    step: Solution,
+    probing: Array,
+    origin: Origin,
 ) -> Merit:
     """The merit function for a step. One that is `probing` a saddle must show a real fall."""
     d, zero = step.direction, jnp.zeros_like(model.objective)
@@ -66,8 +72,10 @@ def merit_along(
     eps, objective = epsilon(d), jnp.where(model.restoring, 0, model.objective)
     sizes = jnp.abs(region.shift) + merit.region.radius + squared * model.excess(model.values)
     touching = jnp.where(model.values > -(eps**0.5) * model.norms, model.norms, 0)
-    terms = jnp.abs(objective) + dot(jnp.abs(model.gradient), 1) + dot(sizes, touching)
-    noise = ROUNDING * eps * (terms + jnp.where(model.restoring, 0, model.curvature))
+    terms = abs(objective) + abs(penalty) + dot(jnp.abs(model.gradient), 1) + dot(sizes, touching)
+    # Near a minimum at zero, as of log(1 + x²), the terms that were rounded no longer show.
+    unseen = jnp.maximum(model.curvature, jnp.minimum(origin.objective_scale, 1))
+    noise = ROUNDING * eps * (terms + jnp.where(model.restoring, 0, unseen))
     bend = jnp.maximum(regularised, 0) / 2 if options.rules == "paper" else zero
     return merit._replace(
         start=objective + penalty,

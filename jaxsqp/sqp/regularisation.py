@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.model import Model
-from jaxsqp.xla.lanes import dot, epsilon, ratio
+from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
 
 DECREASE = 10  #: from one iteration to the next
 INCREASE = 3  #: from one factorisation to the next, and of the floor after a short step
@@ -19,6 +19,8 @@ FIRST_CORRECTION = 1e-2  #: relative to the size of W
 SHORT_STEP = 0.3  #: a step that was cut to this share raises the floor
 #: Rounding in the gradient moves x along a flat direction by at most a unit over this.
 FLAT_MARGIN = 1e3
+#: The same for a step that is to make x accurate. Beside a huge gradient, that δ would outweigh W.
+REFINING_MARGIN = 10
 
 
 class Regularisation(NamedTuple):
@@ -28,9 +30,10 @@ class Regularisation(NamedTuple):
     correction: Array  #: the last δ that the inertia asked for
     indefinite: Array  #: whether the last subproblem did ask for one
 
-    def at(self, model: Model, stationary: Array) -> "Regularisation":
+    def at(self, model: Model, stationary: Array, refining: Array) -> "Regularisation":
         """For the subproblem at a point. At a stationary one, a floor could hide a saddle."""
-        least = FLAT_MARGIN * epsilon(self.floor) * model.slope
+        margin = jnp.where(refining & (largest(model.row_sums) > 0), REFINING_MARGIN, FLAT_MARGIN)
+        least = margin.astype(self.floor.dtype) * epsilon(self.floor) * model.slope
         # A convex QP can have a wrong inertia only by rounding, and is solved only if δ stays tiny.
         first = epsilon(self.floor) ** 0.5 if model.quadratic else FIRST_CORRECTION
         return self._replace(

@@ -20,6 +20,7 @@ STALE_POWER = 0.25
 #: A variable's reach is this share of the change that alone changes some function by its size.
 #: That leaves it below the unit wherever the units are right.
 REACH = 0.3
+TOO_SMALL = 30  #: a unit that hides an error is raised to a reach that is this many times larger
 
 
 class Terms(NamedTuple):
@@ -52,7 +53,6 @@ class Sizes(NamedTuple):
     rows: Array  #: the length of each row, with the variables in those sizes
     bends: Array  #: |W| times those sizes
     bends_in_units: Array  #: the same, were each variable as large as its unit
-    leverage: Array  #: Σ |∂c| / size of c, over the constraints that are active or violated
     reach: Array
 
 
@@ -74,10 +74,22 @@ def measure(model: Model, multipliers: Array, first_scales: Array, secants: Arra
 
     in_play = model.equality | (multipliers != 0) | (model.values > 0)
     weights = jnp.where(in_play, ratio(1.0, rows + jnp.abs(model.values)), 0)
-    leverage = stored(magnitudes.transpose_times(weights[:m]))
     term = jnp.maximum(terms.largest_at(x), model.gradient_scale)
-    effect = leverage + (slopes + model.row_sums) / term + jnp.sqrt(curvatures / term)
-    return Sizes(terms, sizes, rows, bends, bends_in_units, leverage, stored(ratio(REACH, effect)))
+    effect = magnitudes.transpose_times(weights[:m])
+    effect += (slopes + model.row_sums) / term + jnp.sqrt(curvatures / term)
+    return Sizes(terms, sizes, rows, bends, bends_in_units, stored(ratio(REACH, effect)))
+
+
+def hidden_errors(sizes: Sizes, errors: Array, passes: Array, stuck: Array) -> tuple[Array, Array]:
+    """The gradient's `errors` over each reach that exceeds the unit, and which units to raise.
+
+    A unit that is far too small hides its variable from the stopping test and from the step. But
+    the reach is also long where derivatives merely vanish, so it is used only as a last resort:
+    at a point that otherwise `passes`, or once progress has stopped.
+    """
+    hidden = stored(jnp.where(sizes.reach > 1, errors * sizes.reach, 0))
+    longest = jnp.where(stuck, 1 / REACH, jnp.where(passes, TOO_SMALL, jnp.inf))
+    return hidden, (hidden > 1) & (sizes.reach > longest)
 
 
 def unit_changes(
@@ -85,11 +97,12 @@ def unit_changes(
 ) -> tuple[Array, Array]:
     """The factor by which each variable's unit should change, and whether any should.
 
-    None falls below the next step, since x may be only passing through zero, nor below what the
-    constraints would notice, since the objective may be one variable at zero.
+    None falls below the next step, since x may be only passing through zero, nor below the
+    distance to a violated row.
     """
     moving = jnp.maximum(jnp.abs(model.x) / model.variable_units, jnp.abs(direction))
-    shares = jnp.clip(ratio(REACH, sizes.leverage), sizes.terms.sizes_at(moving), 1)
+    distance = largest(model.violations(model.values) / model.norms)
+    shares = jnp.clip(distance, sizes.terms.sizes_at(moving), 1)
     shrinks = may_shrink & (largest(1 / shares) > epsilon(shares) ** -STALE_POWER)
     factors = jnp.where(too_small, sizes.reach, jnp.where(shrinks, shares, 1))
     return stored(factors), shrinks | (largest(jnp.where(too_small, factors, 0)) > 0)

@@ -9,7 +9,7 @@ from jaxsqp.linalg.matrices import ROUNDING
 from jaxsqp.settings.options import Options
 from jaxsqp.sqp.accuracy import LastStep, is_at_zero, is_settled
 from jaxsqp.sqp.model import Model, Origin, Scales
-from jaxsqp.sqp.sizes import REACH, Sizes
+from jaxsqp.sqp.sizes import Sizes, hidden_errors
 from jaxsqp.xla.hints import stored
 from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
 
@@ -18,9 +18,6 @@ LEAST_GRADIENT = 1e-2
 #: Rounding inside the user's functions is unseen. Once progress has stopped, this many times more
 #: of it is allowed for, but never beyond the plain tolerance.
 UNSEEN_ROUNDING = 100
-#: A unit that hides an error is raised to its variable's reach: if that is this many times larger,
-#: or else once progress has stopped.
-TOO_SMALL = 30
 NEARLY_FEASIBLE = 1e-4  #: points with a smaller scaled violation are ranked by their objective
 #: A ratio beyond ε to minus this power is taken to be infinite: that of the multipliers to the
 #: gradient, or that of a step to its unit.
@@ -134,20 +131,16 @@ def assess(
     distance = ratio(jnp.maximum(dot(multipliers, values), 0), largest(gradient), jnp.inf)
     blocked = ratio(jnp.maximum(eps**-INFINITE_POWER, 1 / NEARLY_FEASIBLE), distance, jnp.inf)
     blocked = jnp.where((feasibility > 1) & (dot(multipliers, values) > 0), blocked, jnp.inf)
-
     error = jnp.where(model.restoring, blocked, optimality)
 
-    # A unit that is far too small hides its variable's error from the test, and from the step.
     beyond = jnp.maximum(jnp.abs(gradient) - ROUNDING * eps * terms, 0)
     least_fall = jnp.where(model.restoring, tol * model.gradient_scale, scaled)
-    hidden = stored(jnp.where(sizes.reach > 1, beyond * sizes.reach / least_fall, 0))
-    most_reach = jnp.where(stuck, 1 / REACH, jnp.where(error <= 1, TOO_SMALL, jnp.inf))
-    too_small = (hidden > 1) & (sizes.reach > most_reach)
+    hidden, too_small = hidden_errors(sizes, beyond / least_fall, error <= 1, stuck)
     error = jnp.maximum(error, largest(jnp.where(too_small | ~model.restoring, hidden, 0)))
 
     gaps = jnp.where(multipliers == side, violations, values)
     settled = is_settled(model, sizes, jnp.abs(gradient) - eps * terms, gaps, last, tol)
-    settled |= is_at_zero(model.x, origin.scales) | stuck | model.restoring
+    settled |= is_at_zero(model.x, origin.scales) | model.restoring
 
     multiplier_norm, cost = largest(multipliers * row_scales), model.cost()
     infeasibility = largest(violations / row_scales)

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsqp.settings.options import Options
 from jaxsqp.sqp import restoration, saddle
-from jaxsqp.sqp.accuracy import LastStep
+from jaxsqp.sqp.accuracy import MOST_REFINEMENTS, LastStep
 from jaxsqp.sqp.curvature import next_curvature
 from jaxsqp.sqp.diagnosis import Symptoms
 from jaxsqp.sqp.merit import Merit
@@ -99,11 +99,13 @@ def _last_step(
         posed.floor > epsilon(stride) * model.curvature
     )
     unperturbed = probing & ~state.regularisation.indefinite  # so its direction is only rounding
+    refining = point.stationary & ~probing
     return LastStep(
         direction=select(unperturbed, last.direction, step.direction),
         curvature=merit.curvature,
         stride=jnp.where(probing & ~accepted, last.stride, jnp.where(held, jnp.inf, stride)),
-        refinements=last.refinements + (point.stationary & ~probing),
+        # A step that does not lower θ is no ground for doubt.
+        refinements=jnp.where(refining & ~accepted, MOST_REFINEMENTS, last.refinements + refining),
     )
 
 
@@ -112,7 +114,8 @@ def _in_new_units(
 ) -> State:
     """The state with the variables' scales set again, if they are far off."""
     factors, stale = unit_changes(model, sizes, step.direction, point.too_small, may_shrink)
-    cancel = largest(sizes.terms.slopes * factors) > CANCELLING * largest(model.gradient * factors)
+    slope = largest(model.gradient * sizes.variables)
+    cancel = largest(step.multipliers * sizes.rows) > CANCELLING * slope
     scales = select(stale, factors * model.variable_units, state.scales.variables)
     return state._replace(
         last_step=state.last_step._replace(direction=state.last_step.direction / factors),
