@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.sizes import Sizes
 from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
 
@@ -37,20 +36,23 @@ def is_short(length: Array, tol: float) -> Array:
 
 
 def is_settled(
-    model: Model, sizes: Sizes, gradient: Array, gaps: Array, last: LastStep, tol: float
+    sizes: Sizes, slope: Array, gradient: Array, gaps: Array, last: LastStep, tol: float
 ) -> Array:
-    """Whether Newton's step need not be computed, with this `gradient` beyond rounding.
+    """Whether Newton's step need not be computed, given the objective's `slope`, and the
+    Lagrangian's `gradient` beyond its rounding.
 
     The step must close the `gaps` of the rows. Along them, it is about the gradient over the
-    curvature that the last step met, as in Barzilai and Borwein's method.
+    curvature: that which the last step met, as in Barzilai and Borwein's method, or a variable's
+    own if that is less.
     """
-    slope = largest(model.gradient * sizes.variables)
-    error = largest(jnp.maximum(gradient, 0) * sizes.variables)
+    size, own = sizes.variables, sizes.terms.curvatures * sizes.variables**2
+    met = ratio(jnp.abs(last.curvature), dot(last.direction / size, last.direction / size))
+    curvatures = jnp.where(own > 0, jnp.minimum(own, met), met)
     # An error that is far within the tolerance is what the least δ leaves where W is zero.
-    negligible = (error <= tol**1.5 * slope) | ((slope == 0) & (model.weights is None))
-    direction = last.direction / sizes.variables
-    along = ratio(error * dot(direction, direction), jnp.abs(last.curvature), jnp.inf)
-    length = jnp.maximum(jnp.where(negligible, 0, along), largest(ratio(gaps, sizes.rows)))
+    errors = gradient * size
+    counts = (errors > tol**1.5 * slope) & (slope > 0)
+    along = largest(jnp.where(counts, ratio(errors, curvatures, jnp.inf), 0))
+    length = jnp.maximum(along, largest(ratio(gaps, sizes.rows)))
     return is_short(length, tol) | (last.refinements >= MOST_REFINEMENTS)
 
 

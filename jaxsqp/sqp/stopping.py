@@ -139,7 +139,7 @@ def assess(
     error = jnp.maximum(error, largest(jnp.where(too_small | ~model.restoring, hidden, 0)))
 
     gaps = jnp.where(multipliers == side, violations, values)
-    settled = is_settled(model, sizes, jnp.abs(gradient) - eps * terms, gaps, last, tol)
+    settled = is_settled(sizes, slope, jnp.abs(gradient) - eps * terms, gaps, last, tol)
     settled |= is_at_zero(model.x, origin.scales) | model.restoring
 
     multiplier_norm, cost = largest(multipliers * row_scales), model.cost()
