@@ -68,8 +68,8 @@ def scipy_method(
         maxiter: The most iterations that the solve may take.
         disp: Whether to print a report at the end.
         **options: `tol`, and any other field of `Options` but `throw`, `progress` and `history`.
-            With finite differences, `tol` is at least 1e-7. Also SciPy's `ftol` and `gtol`, which
-            stand in for `tol`, and its levels of `iprint` and `verbose`.
+            With finite differences, `tol` is at least 1e-7. Also SciPy's levels of `iprint` and
+            `verbose`.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status` (a value of `Status`),

@@ -17,15 +17,13 @@ Notify = Callable[[np.ndarray, Callable[[], Any]], bool]
 _FIELDS = {field.name: field.type for field in dataclasses.fields(Options)}
 _SETTINGS = _FIELDS.keys() - {"throw", "progress", "history"}
 _FLAGS = {name for name, kind in _FIELDS.items() if kind in (bool, bool | None)}
-#: SciPy's tolerances are often set far below this, which the residuals here may never reach.
-_TIGHTEST = 1e-8
 
 
 def read_options(maxiter: float | None, disp: Any, given: dict[str, Any]) -> tuple[Options, bool]:
     """The solver's options, and whether to print a report at the end."""
     from scipy.optimize import OptimizeWarning
 
-    if unknown := sorted(given.keys() - _SETTINGS - {"iprint", "ftol", "gtol"}):
+    if unknown := sorted(given.keys() - _SETTINGS - {"iprint"}):
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
         )
@@ -38,8 +36,6 @@ def read_options(maxiter: float | None, disp: Any, given: dict[str, Any]) -> tup
     for name in _FLAGS & known.keys():
         if isinstance(known[name], numbers.Integral | np.bool_):
             known[name] = bool(known[name])
-    if tolerances := [given[name] for name in ("ftol", "gtol") if given.get(name) is not None]:
-        known.setdefault("tol", max(min(tolerances), _TIGHTEST))
     if maxiter is not None:
         known["max_iter"] = int(min(maxiter, 2**31 - 1))
     return Options(**known), level >= 1

@@ -8,12 +8,16 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax._src.checkify import checkify_jaxpr, error_checks
 from jax.experimental import checkify
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from jaxsqp.structure.notices import warn_once
+
+try:
+    from jax._src.checkify import checkify_jaxpr, error_checks
+except ImportError:  # they are private to JAX, and `import jaxsqp` must outlive them
+    error_checks = {}
 
 
 def check_at_solution(batched: Primitive) -> None:

@@ -21,6 +21,7 @@ MOST_REFINEMENTS = 30
 #: and a large one that leaves weak curvature visible.
 RIDGE_POWERS = (0.5, 0.8, 0.2)
 ACCURACY_POWER = 0.45  #: a relative error above ε to this power is more than rounding
+WORST = 0.01  #: the most that is left of a right-hand side, however ill-conditioned the matrix
 
 
 class _Column(NamedTuple):
@@ -140,9 +141,10 @@ def _refined(
         step, change = last.solution.top + step, last.solution.bottom + jnp.where(active, change, 0)
         top = right.top - system.hessian_times(step) - system.transpose_times(change)
         bottom = jnp.where(active, right.bottom - system.rows_times(step), 0)
-        # A singular system that has no solution gets a huge step, which must excuse no error.
+        # A long step excuses some rounding, but none in a singular system, where it may be endless.
         gap, reach = largest(bottom / model.norms), jnp.maximum(demand, largest(step))
-        size = jnp.maximum(largest(right.top) / scale, jnp.where(singular, demand, reach))
+        size = jnp.maximum(largest(right.top) / scale, demand)
+        size = jnp.where(singular, size, jnp.clip(reach, size, size * WORST / eps**ACCURACY_POWER))
         error = ratio(jnp.maximum(largest(top) / scale, gap), size)
         improving = (error > eps**0.7) & (error < 0.9 * last.error)
         # With next to no curvature the forces dwarf the motion, so that is judged apart too.

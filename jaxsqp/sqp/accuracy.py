@@ -5,6 +5,7 @@ solution while Newton's step from it is long beside the variables' sizes. That s
 subproblem, and is computed only if an estimate from the last one leaves a doubt.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
 
 SHORT = 0.1  #: a step is short below this times √tol, relative to the variables' sizes
 #: Towards a degenerate minimum at zero, or an infimum, Newton's steps never get short beside x.
-#: So no more than this many are taken from points that are stationary already.
-MOST_REFINEMENTS = 10
+#: So only this many are taken from points that are stationary already, or fewer for a loose `tol`.
+MOST_REFINEMENTS, REFINEMENTS_A_DIGIT = 10, 2.5
 #: x is zero below ε to this power times its first scales, or times one if that is less.
 ZERO_POWER = 0.7
 
@@ -50,10 +51,11 @@ def is_settled(
     curvatures = jnp.where(own > 0, jnp.minimum(own, met), met)
     # An error that is far within the tolerance is what the least δ leaves where W is zero.
     errors = gradient * size
-    counts = (errors > tol**1.5 * slope) & (slope > 0)
+    counts = (errors > jnp.where(own > 0, 0, tol**1.5 * slope)) & (slope > 0)
     along = largest(jnp.where(counts, ratio(errors, curvatures, jnp.inf), 0))
     length = jnp.maximum(along, largest(ratio(gaps, sizes.rows)))
-    return is_short(length, tol) | (last.refinements >= MOST_REFINEMENTS)
+    most = min(MOST_REFINEMENTS, -REFINEMENTS_A_DIGIT * math.log10(tol))
+    return is_short(length, tol) | (last.refinements >= most)
 
 
 def is_at_zero(x: Array, first_scales: Array) -> Array:

@@ -49,7 +49,12 @@ def estimate_scales(
     plausible = jnp.where(confirmed, jnp.inf, IMPLAUSIBLE * jnp.maximum(largest(x), 1))
     estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
     variables = jnp.clip(1, estimate / TRUST_ABOVE, estimate * TRUST_BELOW)
-    variables = jnp.where((estimate < 1 / FOREIGN) | (estimate > FOREIGN), estimate, variables)
+    # A steep term in one variable makes the objective overrate all the others.
+    foreign = (estimate < 1 / FOREIGN) | ((estimate > FOREIGN) & (effect > 0))
+    variables = jnp.where(foreign, estimate, variables)
+    # From a start near zero, Newton's step in a variable shows more than any size there does.
+    newton = jnp.minimum(ratio(slope, curvature) / TRUST_BELOW, FOREIGN * variables)
+    variables = jnp.maximum(variables, jnp.minimum(newton, jnp.minimum(width, 1)))
     jointly = jnp.where(estimate < 1 / (TRUST_ABOVE * FOREIGN), variables, width)
     at_zero = jnp.maximum(variables, _joint_units(x, at_x, rows, jointly))
     variables = jnp.clip(variables, jnp.abs(x), jnp.maximum(1, TRUST_ABOVE * jnp.abs(x)))

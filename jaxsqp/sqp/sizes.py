@@ -98,11 +98,14 @@ def unit_changes(
     """The factor by which each variable's unit should change, and whether any should.
 
     None falls below the next step, since x may be only passing through zero, nor below the
-    distance to a violated row.
+    distance to a violated row. Nor is one lowered until its curvature is lost beside its slope,
+    unless it is above the user's unit.
     """
     moving = jnp.maximum(jnp.abs(model.x) / model.variable_units, jnp.abs(direction))
     distance = largest(model.violations(model.values) / model.norms)
-    shares = jnp.clip(distance, sizes.terms.sizes_at(moving), 1)
-    shrinks = may_shrink & (largest(1 / shares) > epsilon(shares) ** -STALE_POWER)
+    stale, (slopes, curvatures, _) = epsilon(moving) ** STALE_POWER, sizes.terms
+    curved = jnp.minimum(stale * ratio(slopes, curvatures), 1 / model.variable_units)
+    shares = jnp.clip(jnp.maximum(distance, curved), sizes.terms.sizes_at(moving), 1)
+    shrinks = may_shrink & (stale * largest(1 / shares) > 1)
     factors = jnp.where(too_small, sizes.reach, jnp.where(shrinks, shares, 1))
     return stored(factors), shrinks | (largest(jnp.where(too_small, factors, 0)) > 0)

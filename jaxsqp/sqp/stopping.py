@@ -96,8 +96,9 @@ def assess(
     floor = jnp.minimum(LEAST_GRADIENT * origin.objective_scale, 1)
     gradient_scale = jnp.maximum(slope, floor)
     unseen = jnp.where(stuck, UNSEEN_ROUNDING / jnp.minimum(largest(units), 1), 0)
+    first_units = jnp.maximum(origin.scales / units, 1)
 
-    def negligible(size: Array, unit: Array | float) -> Array:
+    def negligible(size: Array, unit: Array, floor: Array = floor) -> Array:
         """The force below which a variable or a row is at rest."""
         return tol * jnp.maximum(ratio(slope, size), floor / unit)
 
@@ -108,7 +109,7 @@ def assess(
     gradient, scaled = model.lagrangian_gradient(multipliers), tol * gradient_scale
     plain = tol * units * jnp.maximum(1, largest(model.gradient / units))
     # Multipliers that are huge only to cancel each other excuse no more than ten tolerances.
-    at_rest = negligible(sizes.variables, 1)
+    at_rest = negligible(sizes.variables, first_units)
     slopes = jnp.minimum(sizes.terms.slopes, at_rest / eps)
     terms = stored(slopes + sizes.bends)
     resolved = largest(gradient / allowed(at_rest, plain, terms, slopes + sizes.bends_in_units))
@@ -146,7 +147,10 @@ def assess(
     infeasibility = largest(violations / row_scales)
     height = jnp.maximum(jnp.abs(origin.objective), jnp.maximum(origin.objective_scale, 1))
     growth = largest(model.x / jnp.maximum(origin.scales, 1))
-    least = negligible(sizes.rows, model.norms)
+    first_rows = jnp.maximum(row_scales, model.norms)[: len(scales.rows)]
+    first_rows = model.system.rows.stack(first_rows, first_units, first_units)
+    # A multiplier that would move x against the curvature counts, however steep the start was.
+    least = negligible(sizes.rows, first_rows, jnp.minimum(floor, largest(model.row_sums)))
     active = model.equality | (jnp.abs(multipliers) > least)
     if model.weights is not None:
         active &= model.weights - jnp.abs(multipliers) > least

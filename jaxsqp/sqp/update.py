@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsqp.settings.options import Options
 from jaxsqp.sqp import restoration, saddle
-from jaxsqp.sqp.accuracy import MOST_REFINEMENTS, LastStep
+from jaxsqp.sqp.accuracy import MOST_REFINEMENTS, LastStep, is_at_zero
 from jaxsqp.sqp.curvature import next_curvature
 from jaxsqp.sqp.diagnosis import Symptoms
 from jaxsqp.sqp.merit import Merit
@@ -58,7 +58,7 @@ def update(
         x=trial.x,
         multipliers=multipliers,
         previous_x=model.x,
-        last_step=_last_step(state, point, sizes, posed, step, merit, accepted),
+        last_step=_last_step(state, point, sizes, posed, step, merit, trial),
         constraint_units=model.row_units[: len(state.constraint_units)],
         penalty=select(model.restoring | probing, state.penalty, penalty),
         regularisation=_regularisation(options, state, posed, step, merit, trial, probing),
@@ -70,9 +70,7 @@ def update(
     )
     moved, may_restore = _watched(options, state, moved, merit, trial)
 
-    # The first step has no multipliers, without which the terms of the Lagrangian say little.
-    may_shrink = accepted & (state.iterations > 0) & may_restore & ~probing & ~model.restoring
-    may_shrink &= ~moved.regularisation.indefinite  # or x may be at a saddle, and far from done
+    may_shrink = accepted & may_restore & ~probing & _sizes_are_telling(state, moved, model)
     moved = _in_new_units(moved, model, point, sizes, step, may_shrink)
 
     # Growing multipliers get one fresh start. If they grow again, the problem has none.
@@ -90,7 +88,7 @@ def _last_step(
     posed: Regularisation,
     step: Solution,
     merit: Merit,
-    accepted: Array,
+    trial: Trial,
 ) -> LastStep:
     last, model, probing = state.last_step, merit.model, merit.probing
     stride = largest(jnp.maximum(abs(step.direction), abs(last.direction)) / sizes.variables)
@@ -99,13 +97,25 @@ def _last_step(
         posed.floor > epsilon(stride) * model.curvature
     )
     unperturbed = probing & ~state.regularisation.indefinite  # so its direction is only rounding
-    refining = point.stationary & ~probing
+    accepted, refining = trial.length > 0, point.stationary & ~probing
+    in_vain = ~accepted | ((trial.share < 1) & (trial.change >= -merit.noise))
     return LastStep(
         direction=select(unperturbed, last.direction, step.direction),
         curvature=merit.curvature,
         stride=jnp.where(probing & ~accepted, last.stride, jnp.where(held, jnp.inf, stride)),
         # A step that does not lower θ is no ground for doubt.
-        refinements=jnp.where(refining & ~accepted, MOST_REFINEMENTS, last.refinements + refining),
+        refinements=jnp.where(refining & in_vain, MOST_REFINEMENTS, last.refinements + refining),
+    )
+
+
+def _sizes_are_telling(last: State, moved: State, model: Model) -> Array:
+    """Whether small sizes show that the units are too large, and not something else."""
+    return (
+        (last.iterations > 0)  # before that there are no multipliers, nor their terms
+        & ~model.restoring
+        & ~moved.regularisation.indefinite  # a saddle at zero is yet to be left
+        & ~is_at_zero(moved.x, last.origin.scales)  # a minimum there has no size of its own
+        & (2 * last.last_step.refinements < MOST_REFINEMENTS)  # or is being neared slowly
     )
 
 

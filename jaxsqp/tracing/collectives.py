@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax._src.interpreters.partial_eval import partial_eval_jaxpr_custom
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 from jax.sharding import get_abstract_mesh
 
@@ -108,6 +107,9 @@ def _parts(
     jaxpr: Jaxpr, unknown: list[bool], saved: Policy = _is_collective
 ) -> tuple[Jaxpr, Jaxpr]:
     """As `jax.checkpoint` would split it, if only collectives could be saved."""
+    # This is private to JAX, so only a problem with collectives depends on where it is.
+    from jax._src.interpreters.partial_eval import partial_eval_jaxpr_custom
+
     parts = partial_eval_jaxpr_custom(jaxpr, unknown, True, True, True, saved)
     return live(parts[0]), live(parts[1])
 

@@ -215,12 +215,9 @@ def test_trust_constrs_callback_gets_a_state_and_may_return_true():
         (0, {"iprint": 2}, {}, False),
         (1, {"iprint": 2}, {"verbose": True}, True),
         (1, {"iprint": -1}, {}, False),
-        (1, {"ftol": 1e-4, "gtol": 1e-5}, {"tol": 1e-5}, True),
-        (0, {"ftol": 1e-16}, {"tol": 1e-8}, False),
-        (0, {"ftol": 1e-3, "tol": 1e-10}, {"tol": 1e-10}, False),
     ],
 )
-def test_scipys_flags_and_tolerances(disp, given, changes, report):
+def test_scipys_flags(disp, given, changes, report):
     assert read_options(None, disp, given) == (jaxsqp.Options(**changes), report)
 
 
@@ -292,8 +289,8 @@ def test_infeasible_constraints_are_reported():
 
 
 def test_what_is_ignored_gets_a_warning():
-    with pytest.warns(OptimizeWarning, match="Unknown solver options: eps$") as caught:
-        ours(**in_disc([3, 4], 1.0), options={"eps": 1e-9, "norm": "l1", "iprint": 0})
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol$") as caught:
+        ours(**in_disc([3, 4], 1.0), options={"ftol": 1e-9, "norm": "l1", "iprint": 0})
     assert caught[0].filename == __file__
     kept = NonlinearConstraint(shapes, 0, 1, keep_feasible=True)
     with pytest.raises(TypeError), pytest.warns(OptimizeWarning, match="keep_feasible"):
