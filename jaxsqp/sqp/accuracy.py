@@ -11,8 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.sqp.merit import Merit
+from jaxsqp.sqp.qp.subproblem import Solution
+from jaxsqp.sqp.regularisation import Regularisation
+from jaxsqp.sqp.search import Trial
 from jaxsqp.sqp.sizes import Sizes
-from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
+from jaxsqp.xla.lanes import dot, epsilon, largest, ratio, select
 
 SHORT = 0.1  #: a step is short below this times √tol, relative to the variables' sizes
 #: Towards a degenerate minimum at zero, or an infimum, Newton's steps never get short beside x.
@@ -29,6 +33,33 @@ class LastStep(NamedTuple):
     curvature: Array  #: dᵀW d
     stride: Array  #: the longer of the last two directions, which bounds the error in x
     refinements: Array  #: how many steps have left a stationary point
+
+
+def next_step(
+    last: LastStep,
+    sizes: Sizes,
+    before: Regularisation,
+    posed: Regularisation,
+    step: Solution,
+    merit: Merit,
+    trial: Trial,
+    stationary: Array,
+) -> LastStep:
+    """After this trial. The regularisation from `before` was `posed` so for its subproblem."""
+    model, probing, accepted = merit.model, merit.probing, trial.length > 0
+    stride = largest(jnp.maximum(abs(step.direction), abs(last.direction)) / sizes.variables)
+    # A step that a raised floor has held back says nothing of how far x is from a solution.
+    held = (posed.floor == before.floor) & (posed.floor > epsilon(stride) * model.curvature)
+    unperturbed = probing & ~before.indefinite  # so its direction is only rounding
+    # A step that does not lower θ leaves no ground for doubt.
+    in_vain = ~accepted | ((trial.share < 1) & (trial.change >= -merit.noise))
+    refining = stationary & ~probing
+    return LastStep(
+        direction=select(unperturbed, last.direction, step.direction),
+        curvature=merit.curvature,
+        stride=jnp.where(probing & ~accepted, last.stride, jnp.where(held, jnp.inf, stride)),
+        refinements=jnp.where(refining & in_vain, jnp.inf, last.refinements + refining),
+    )
 
 
 def is_short(length: Array, tol: float) -> Array:
@@ -54,7 +85,7 @@ def is_settled(
     counts = (errors > jnp.where(own > 0, 0, tol**1.5 * slope)) & (slope > 0)
     along = largest(jnp.where(counts, ratio(errors, curvatures, jnp.inf), 0))
     length = jnp.maximum(along, largest(ratio(gaps, sizes.rows)))
-    most = min(MOST_REFINEMENTS, -REFINEMENTS_A_DIGIT * math.log10(tol))
+    most = jnp.minimum(MOST_REFINEMENTS, -REFINEMENTS_A_DIGIT * math.log10(tol))
     return is_short(length, tol) | (last.refinements >= most)
 
 

@@ -22,21 +22,35 @@ UNIT_DECREASE, LEAST_UNIT = 10, 1e-6
 def estimate_scales(
     instances: Instances, x: Array, at_x: Derivatives, last: Scales, first: Array
 ) -> Scales:
-    """Read the scales off the `first` point. At a later one, the variables keep the `last`.
+    """Read the scales off the `first` point. At a later one, the variables keep the `last`."""
+    variables = select(first, _variable_scales(instances, x, at_x), last.variables)
+    rows, objective = _function_sizes(at_x, jnp.maximum(variables, jnp.abs(x)))
+    # Gradients may vanish at a solution, and must not take the tolerances with them.
+    rows = jnp.maximum(rows, jnp.where(first, 0, jnp.minimum(last.rows, 1)))
+    objective = jnp.maximum(objective, epsilon(x) * jnp.minimum(last.objective, 1))
+    if instances.weights is not None:  # the soft rows may be all there is to the objective
+        penalties = largest(jnp.where(jnp.isfinite(instances.weights), instances.weights * rows, 0))
+        objective = jnp.where(objective > epsilon(x) * penalties, objective, penalties)
+    return Scales(variables, jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1))
 
-    A variable's estimate is the change in it that alone changes some function by that function's
-    size. It follows the user's units exactly as the variable does, even where x is zero.
-    """
-    slope, curvature = jnp.abs(at_x.gradient), jnp.abs(at_x.matrices.hessian_diagonal())
-    curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
-    values = jnp.where(jnp.isfinite(at_x.constraints), jnp.abs(at_x.constraints), 0)
 
-    def sizes(variables: Array) -> tuple[Array, Array]:
-        rows = jnp.maximum(at_x.row_lengths(variables), values)
-        return rows, largest(jnp.maximum(slope * variables, curvature * variables * variables))
+def _magnitudes(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), jnp.abs(array), 0)
 
-    rows, objective = sizes(jnp.abs(x))
-    gain = largest(slope * ratio(slope, curvature))  # of Newton's step, for a start at about zero
+
+def _function_sizes(at_x: Derivatives, variables: Array) -> tuple[Array, Array]:
+    """Of each row and of the objective, where the variables have these sizes."""
+    slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
+    rows = jnp.maximum(at_x.row_lengths(variables), _magnitudes(at_x.constraints))
+    return rows, largest(jnp.maximum(slope, curvature * variables) * variables)
+
+
+def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array:
+    """A variable's estimate is the change in it that alone changes some function by that function's
+    size. It follows the user's units exactly as the variable does, even where x is zero."""
+    slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
+    (rows, objective), newton = _function_sizes(at_x, jnp.abs(x)), ratio(slope, curvature)
+    gain = largest(slope * newton)  # the objective's size, for a start at about zero
     objective = jnp.where(objective > gain / IMPLAUSIBLE, objective, gain)
     effect = at_x.matrices.map(jnp.square).transpose_times(ratio(1.0, rows**2))
     on_objective = ratio(slope, objective) ** 2 + ratio(curvature, objective)
@@ -48,25 +62,19 @@ def estimate_scales(
     confirmed = instances.quadratic | ((effect > 0) & (curvature > 0))
     plausible = jnp.where(confirmed, jnp.inf, IMPLAUSIBLE * jnp.maximum(largest(x), 1))
     estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
-    variables = jnp.clip(1, estimate / TRUST_ABOVE, estimate * TRUST_BELOW)
+
     # A steep term in one variable makes the objective overrate all the others.
     foreign = (estimate < 1 / FOREIGN) | ((estimate > FOREIGN) & (effect > 0))
-    variables = jnp.where(foreign, estimate, variables)
-    # From a start near zero, Newton's step in a variable shows more than any size there does.
-    newton = jnp.minimum(ratio(slope, curvature) / TRUST_BELOW, FOREIGN * variables)
-    variables = jnp.maximum(variables, jnp.minimum(newton, jnp.minimum(width, 1)))
-    jointly = jnp.where(estimate < 1 / (TRUST_ABOVE * FOREIGN), variables, width)
-    at_zero = jnp.maximum(variables, _joint_units(x, at_x, rows, jointly))
-    variables = jnp.clip(variables, jnp.abs(x), jnp.maximum(1, TRUST_ABOVE * jnp.abs(x)))
-    variables = select(first, jnp.where(x == 0, at_zero, variables), last.variables)
-    rows, objective = sizes(jnp.maximum(variables, jnp.abs(x)))
-    # Gradients may vanish at a solution, and must not take the tolerances with them.
-    rows = jnp.maximum(rows, jnp.where(first, 0, jnp.minimum(last.rows, 1)))
-    objective = jnp.maximum(objective, epsilon(x) * jnp.minimum(last.objective, 1))
-    if instances.weights is not None:  # the soft rows may be all there is to the objective
-        penalties = largest(jnp.where(jnp.isfinite(instances.weights), instances.weights * rows, 0))
-        objective = jnp.where(objective > epsilon(x) * penalties, objective, penalties)
-    return Scales(variables, jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1))
+    scales = jnp.where(
+        foreign, estimate, jnp.clip(1, estimate / TRUST_ABOVE, estimate * TRUST_BELOW)
+    )
+    # Near zero, Newton's step in a variable shows more than any size there does.
+    newton = jnp.minimum(newton / TRUST_BELOW, FOREIGN * scales)
+    scales = jnp.maximum(scales, jnp.minimum(newton, jnp.minimum(width, 1)))
+    jointly = jnp.where(estimate < 1 / (TRUST_ABOVE * FOREIGN), scales, width)
+    at_zero = jnp.maximum(scales, _joint_units(x, at_x, rows, jointly))
+    scales = jnp.clip(scales, jnp.abs(x), jnp.maximum(1, TRUST_ABOVE * jnp.abs(x)))
+    return jnp.where(x == 0, at_zero, scales)
 
 
 def _joint_units(x: Array, at_x: Derivatives, rows: Array, most: Array) -> Array:

@@ -1,7 +1,7 @@
 """The size of each variable, as the problem shows it at one point.
 
 The scales come from the start, which may be far from a solution and in any units. So the stopping
-test does not trust them. It measures in these sizes, and a scale that is far off is set again.
+test does not trust them. It measures in these sizes instead.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,6 @@ from jaxsqp.xla.lanes import epsilon, largest, ratio
 
 #: No size is below ε to this power times the first scale, so that a minimum at zero is reached.
 FLOOR_POWER = 1.5
-#: A unit that is ε to minus this power times too large costs W half its digits, and is set again.
-STALE_POWER = 0.25
 #: A variable's reach is this share of the change that alone changes some function by its size.
 #: That leaves it below the unit wherever the units are right.
 REACH = 0.3
@@ -76,7 +74,7 @@ def measure(model: Model, multipliers: Array, first_scales: Array, secants: Arra
     weights = jnp.where(in_play, ratio(1.0, rows + jnp.abs(model.values)), 0)
     term = jnp.maximum(terms.largest_at(x), model.gradient_scale)
     effect = magnitudes.transpose_times(weights[:m])
-    effect += (slopes + model.row_sums) / term + jnp.sqrt(curvatures / term)
+    effect += (slopes + model.row_sums + jnp.sqrt(term) * jnp.sqrt(curvatures)) * (1 / term)
     return Sizes(terms, sizes, rows, bends, bends_in_units, stored(ratio(REACH, effect)))
 
 
@@ -90,22 +88,3 @@ def hidden_errors(sizes: Sizes, errors: Array, passes: Array, stuck: Array) -> t
     hidden = stored(jnp.where(sizes.reach > 1, errors * sizes.reach, 0))
     longest = jnp.where(stuck, 1 / REACH, jnp.where(passes, TOO_SMALL, jnp.inf))
     return hidden, (hidden > 1) & (sizes.reach > longest)
-
-
-def unit_changes(
-    model: Model, sizes: Sizes, direction: Array, too_small: Array, may_shrink: Array
-) -> tuple[Array, Array]:
-    """The factor by which each variable's unit should change, and whether any should.
-
-    None falls below the next step, since x may be only passing through zero, nor below the
-    distance to a violated row. Nor is one lowered until its curvature is lost beside its slope,
-    unless it is above the user's unit.
-    """
-    moving = jnp.maximum(jnp.abs(model.x) / model.variable_units, jnp.abs(direction))
-    distance = largest(model.violations(model.values) / model.norms)
-    stale, (slopes, curvatures, _) = epsilon(moving) ** STALE_POWER, sizes.terms
-    curved = jnp.minimum(stale * ratio(slopes, curvatures), 1 / model.variable_units)
-    shares = jnp.clip(jnp.maximum(distance, curved), sizes.terms.sizes_at(moving), 1)
-    shrinks = may_shrink & (stale * largest(1 / shares) > 1)
-    factors = jnp.where(too_small, sizes.reach, jnp.where(shrinks, shares, 1))
-    return stored(factors), shrinks | (largest(jnp.where(too_small, factors, 0)) > 0)

@@ -41,7 +41,9 @@ def begin(
         regularisation=state.regularisation._replace(floor=zero, correction=zero),
         phase=state.phase._replace(mark=zero + jnp.inf),
         secant=None if state.secant is None else first_secant(state.secant, x, scales),
-        best=state.best._replace(infeasibility=zero + jnp.inf),
+        best=state.best._replace(
+            infeasibility=jnp.where(state.best.infeasibility > 0, jnp.inf, zero)
+        ),
         symptoms=state.symptoms._replace(idle=count, rough=count),
     )
     moved = ~finite

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsqp.settings.options import Options
 from jaxsqp.sqp import restoration, saddle
-from jaxsqp.sqp.accuracy import MOST_REFINEMENTS, LastStep, is_at_zero
+from jaxsqp.sqp.accuracy import next_step
 from jaxsqp.sqp.curvature import next_curvature
 from jaxsqp.sqp.diagnosis import Symptoms
 from jaxsqp.sqp.merit import Merit
@@ -14,8 +14,9 @@ from jaxsqp.sqp.penalty import first_penalty, update_penalty
 from jaxsqp.sqp.qp.interior import ACCURACY
 from jaxsqp.sqp.qp.subproblem import Solution
 from jaxsqp.sqp.regularisation import Regularisation
+from jaxsqp.sqp.rescaling import rescaled
 from jaxsqp.sqp.search import Trial
-from jaxsqp.sqp.sizes import Sizes, unit_changes
+from jaxsqp.sqp.sizes import Sizes
 from jaxsqp.sqp.state import State
 from jaxsqp.sqp.stopping import Assessment
 from jaxsqp.sqp.watchdog import watch
@@ -29,9 +30,6 @@ AGREEMENT = 0.25
 #: At a kink the steps go on gaining a little, under a floor that is this many times the curvature,
 #: or else with a length below this.
 KINK, KINK_STEP = 30, 1e-6
-#: When the units change, multipliers whose terms are this many times the gradient start again from
-#: zero. Redundant rows would else keep for good the huge ones that they got in the old units.
-CANCELLING = 100
 GROWTH = 1.25  #: multipliers that do not exist grow by at least this factor in each step
 
 
@@ -58,7 +56,16 @@ def update(
         x=trial.x,
         multipliers=multipliers,
         previous_x=model.x,
-        last_step=_last_step(state, point, sizes, posed, step, merit, trial),
+        last_step=next_step(
+            state.last_step,
+            sizes,
+            state.regularisation,
+            posed,
+            step,
+            merit,
+            trial,
+            point.stationary,
+        ),
         constraint_units=model.row_units[: len(state.constraint_units)],
         penalty=select(model.restoring | probing, state.penalty, penalty),
         regularisation=_regularisation(options, state, posed, step, merit, trial, probing),
@@ -69,9 +76,7 @@ def update(
         evaluations=state.evaluations + trial.evaluations,
     )
     moved, may_restore = _watched(options, state, moved, merit, trial)
-
-    may_shrink = accepted & may_restore & ~probing & _sizes_are_telling(state, moved, model)
-    moved = _in_new_units(moved, model, point, sizes, step, may_shrink)
+    moved = rescaled(moved, model, sizes, step, point.too_small, accepted & may_restore & ~probing)
 
     # Growing multipliers get one fresh start. If they grow again, the problem has none.
     growing = jnp.where(state.phase.retries > 0, 0, moved.symptoms.growing)
@@ -79,63 +84,6 @@ def update(
     phase = restoration.next_phase(state.phase, point, moved.penalty.relaxed, idle, may_restore)
     switched = phase.restoring != model.restoring
     return select(switched, _switched(options, moved, model), moved)._replace(phase=phase)
-
-
-def _last_step(
-    state: State,
-    point: Assessment,
-    sizes: Sizes,
-    posed: Regularisation,
-    step: Solution,
-    merit: Merit,
-    trial: Trial,
-) -> LastStep:
-    last, model, probing = state.last_step, merit.model, merit.probing
-    stride = largest(jnp.maximum(abs(step.direction), abs(last.direction)) / sizes.variables)
-    # A step that a raised floor has held back says nothing of how far x is from a solution.
-    held = (posed.floor == state.regularisation.floor) & (
-        posed.floor > epsilon(stride) * model.curvature
-    )
-    unperturbed = probing & ~state.regularisation.indefinite  # so its direction is only rounding
-    accepted, refining = trial.length > 0, point.stationary & ~probing
-    in_vain = ~accepted | ((trial.share < 1) & (trial.change >= -merit.noise))
-    return LastStep(
-        direction=select(unperturbed, last.direction, step.direction),
-        curvature=merit.curvature,
-        stride=jnp.where(probing & ~accepted, last.stride, jnp.where(held, jnp.inf, stride)),
-        # A step that does not lower θ is no ground for doubt.
-        refinements=jnp.where(refining & in_vain, MOST_REFINEMENTS, last.refinements + refining),
-    )
-
-
-def _sizes_are_telling(last: State, moved: State, model: Model) -> Array:
-    """Whether small sizes show that the units are too large, and not something else."""
-    return (
-        (last.iterations > 0)  # before that there are no multipliers, nor their terms
-        & ~model.restoring
-        & ~moved.regularisation.indefinite  # a saddle at zero is yet to be left
-        & ~is_at_zero(moved.x, last.origin.scales)  # a minimum there has no size of its own
-        & (2 * last.last_step.refinements < MOST_REFINEMENTS)  # or is being neared slowly
-    )
-
-
-def _in_new_units(
-    state: State, model: Model, point: Assessment, sizes: Sizes, step: Solution, may_shrink: Array
-) -> State:
-    """The state with the variables' scales set again, if they are far off."""
-    factors, stale = unit_changes(model, sizes, step.direction, point.too_small, may_shrink)
-    slope = largest(model.gradient * sizes.variables)
-    cancel = largest(step.multipliers * sizes.rows) > CANCELLING * slope
-    scales = select(stale, factors * model.variable_units, state.scales.variables)
-    return state._replace(
-        last_step=state.last_step._replace(direction=state.last_step.direction / factors),
-        scales=state.scales._replace(variables=scales),
-        stale=stale,
-        multipliers=select(stale & cancel, jnp.zeros_like(state.multipliers), state.multipliers),
-        origin=state.origin._replace(
-            scales=jnp.where(point.too_small, scales, state.origin.scales)
-        ),
-    )
 
 
 def _has_relaxed_a_row(model: Model, step: Solution, point: Assessment) -> Array:
