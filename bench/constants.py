@@ -50,7 +50,6 @@ CHANGES = {
     "search.VIOLATION_GROWTH": NEVER,
     "sizes.FLOOR_POWER": 0,
     "sizes.REACH": 1e-30,
-    "sizes.TOO_SMALL": NEVER,
     "start.BOUND_PUSH": 0,
     "start.NUDGE": 0,
     "stopping.LEAST_GRADIENT": 0,

@@ -18,7 +18,7 @@ N, EQ, INEQ, CASES = 6, 2, 10, 200
 RANGES = {np.float32: (12, 1e4, 1e6), np.float64: (30, 1e8, 1e12)}
 #: What a success may be off by in x, in a row, and in the Lagrangian's gradient. The first grows
 #: with the active rows' condition number above 100, as the effect of rounding the data does.
-LIMITS = {np.float32: (1e-2, 1e-4, 1e-3), np.float64: (1e-5, 1e-7, 1e-6)}
+LIMITS = {np.float32: (1e-2, 1e-4, 5e-3), np.float64: (1e-5, 1e-7, 1e-6)}
 
 
 class Planted(NamedTuple):

@@ -22,7 +22,7 @@ SHORT = 0.1  #: a step is short below this times √tol, relative to the variabl
 #: Towards a degenerate minimum at zero, or an infimum, Newton's steps never get short beside x.
 #: So only this many are taken from points that are stationary already, or fewer for a loose `tol`.
 MOST_REFINEMENTS, REFINEMENTS_A_DIGIT = 10, 2.5
-#: x is zero below ε to this power times its first scales, or times one if that is less.
+#: x is zero below ε to this power times the least of its first scales, its `extent` and one.
 ZERO_POWER = 0.7
 
 
@@ -33,6 +33,7 @@ class LastStep(NamedTuple):
     curvature: Array  #: dᵀW d
     stride: Array  #: the longer of the last two directions, which bounds the error in x
     refinements: Array  #: how many steps have left a stationary point
+    extent: Array  #: the largest magnitude that x has had, in the user's units, up to one
 
 
 def next_step(
@@ -59,6 +60,7 @@ def next_step(
         curvature=merit.curvature,
         stride=jnp.where(probing & ~accepted, last.stride, jnp.where(held, jnp.inf, stride)),
         refinements=jnp.where(refining & in_vain, jnp.inf, last.refinements + refining),
+        extent=jnp.clip(largest(model.x), last.extent, 1),
     )
 
 
@@ -89,6 +91,6 @@ def is_settled(
     return is_short(length, tol) | (last.refinements >= most)
 
 
-def is_at_zero(x: Array, first_scales: Array) -> Array:
+def is_at_zero(x: Array, first_scales: Array, last: LastStep) -> Array:
     """Whether all of x is below the floor, so that no step is long beside it."""
-    return largest(x / jnp.minimum(first_scales, 1)) <= epsilon(x) ** ZERO_POWER
+    return largest(ratio(x, jnp.minimum(first_scales, last.extent), 1)) <= epsilon(x) ** ZERO_POWER

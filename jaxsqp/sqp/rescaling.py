@@ -58,7 +58,7 @@ def _sizes_tell(state: State, model: Model) -> Array:
         (state.iterations > 1)  # the first step had no multipliers, and so not all its terms
         & ~model.restoring
         & ~state.regularisation.indefinite  # a saddle at zero is yet to be left
-        & ~is_at_zero(state.x, state.origin.scales)  # a minimum there has no size of its own
+        & ~is_at_zero(state.x, state.origin.scales, state.last_step)  # a minimum there has no size
         & (2 * state.last_step.refinements < MOST_REFINEMENTS)  # or is being neared slowly
     )
 
@@ -67,11 +67,13 @@ def _shares(model: Model, sizes: Sizes, direction: Array, stale_share: float) ->
     """What each unit may be lowered to.
 
     None falls below the step, since x may be only passing through zero, nor below the distance to
-    a violated row. Nor does one fall until its curvature is lost beside its slope, unless it is
-    above the user's unit.
+    a violated row. Nor does one fall below the user's unit on the word of the multipliers, which
+    are huge at degenerate rows, or until its curvature is lost beside its slope.
     """
     units, terms = model.variable_units, sizes.terms
-    moving = terms.sizes_at(jnp.maximum(jnp.abs(model.x) / units, jnp.abs(direction)))
+    moving = jnp.maximum(jnp.abs(model.x) / units, jnp.abs(direction))
     distance = largest(model.violations(model.values) / model.norms)
-    curved = jnp.minimum(stale_share * ratio(terms.slopes, terms.curvatures), 1 / units)
-    return jnp.clip(jnp.maximum(distance, curved), moving, 1)
+    in_objective = terms._replace(slopes=jnp.abs(model.gradient)).sizes_at(moving)
+    curved = stale_share * ratio(terms.slopes, terms.curvatures)
+    least = jnp.maximum(distance, jnp.minimum(jnp.maximum(in_objective, curved), 1 / units))
+    return jnp.clip(least, terms.sizes_at(moving), 1)

@@ -9,7 +9,7 @@ from jaxsqp.xla.lanes import epsilon, largest, ratio, select
 #: The start says little of what will matter later. So a variable keeps the user's unit unless its
 #: estimated one is larger, or smaller, by more than these factors.
 TRUST_ABOVE, TRUST_BELOW = 100, 10
-FOREIGN = 1e4  #: beyond this factor the user's unit tells nothing, and the estimate stands as it is
+FOREIGN = 1e4  #: an estimate this many times below the user's unit stands as it is
 #: An estimate this many times larger than one and than x may come from a derivative that is zero
 #: but for rounding, unless the problem is a QP or a second derivative confirms it.
 #: Too small a unit is the easier to mend, so one takes its place.
@@ -52,6 +52,7 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array
     (rows, objective), newton = _function_sizes(at_x, jnp.abs(x)), ratio(slope, curvature)
     gain = largest(slope * newton)  # the objective's size, for a start at about zero
     objective = jnp.where(objective > gain / IMPLAUSIBLE, objective, gain)
+    rows = jnp.where(_is_rounding(x, at_x, rows), 0, rows)
     effect = at_x.matrices.map(jnp.square).transpose_times(ratio(1.0, rows**2))
     on_objective = ratio(slope, objective) ** 2 + ratio(curvature, objective)
     # A start near zero can make the objective look tiny, so the constraints have the last word.
@@ -63,11 +64,8 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array
     plausible = jnp.where(confirmed, jnp.inf, IMPLAUSIBLE * jnp.maximum(largest(x), 1))
     estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
 
-    # A steep term in one variable makes the objective overrate all the others.
-    foreign = (estimate < 1 / FOREIGN) | ((estimate > FOREIGN) & (effect > 0))
-    scales = jnp.where(
-        foreign, estimate, jnp.clip(1, estimate / TRUST_ABOVE, estimate * TRUST_BELOW)
-    )
+    scales = jnp.clip(1, estimate / TRUST_ABOVE, estimate * TRUST_BELOW)
+    scales = jnp.where(estimate < 1 / FOREIGN, estimate, scales)
     # Near zero, Newton's step in a variable shows more than any size there does.
     newton = jnp.minimum(newton / TRUST_BELOW, FOREIGN * scales)
     scales = jnp.maximum(scales, jnp.minimum(newton, jnp.minimum(width, 1)))
@@ -75,6 +73,17 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array
     at_zero = jnp.maximum(scales, _joint_units(x, at_x, rows, jointly))
     scales = jnp.clip(scales, jnp.abs(x), jnp.maximum(1, TRUST_ABOVE * jnp.abs(x)))
     return jnp.where(x == 0, at_zero, scales)
+
+
+def _is_rounding(x: Array, at_x: Derivatives, rows: Array) -> Array:
+    """Which rows have a size that may be zero but for rounding, in their data or in the start.
+
+    If a tiny start is set against a tiny constant, both are taken to be meant.
+    """
+    tiny = rows < jnp.minimum(at_x.row_lengths(jnp.ones_like(x)), 1) / IMPLAUSIBLE
+    varying = at_x.matrices.jacobian_times(x)
+    lesser = jnp.minimum(jnp.abs(varying), jnp.abs(at_x.constraints - varying))
+    return tiny & (FOREIGN * lesser <= rows)
 
 
 def _joint_units(x: Array, at_x: Derivatives, rows: Array, most: Array) -> Array:

@@ -18,7 +18,6 @@ FLOOR_POWER = 1.5
 #: A variable's reach is this share of the change that alone changes some function by its size.
 #: That leaves it below the unit wherever the units are right.
 REACH = 0.3
-TOO_SMALL = 30  #: a unit that hides an error is raised to a reach that is this many times larger
 
 
 class Terms(NamedTuple):
@@ -78,13 +77,12 @@ def measure(model: Model, multipliers: Array, first_scales: Array, secants: Arra
     return Sizes(terms, sizes, rows, bends, bends_in_units, stored(ratio(REACH, effect)))
 
 
-def hidden_errors(sizes: Sizes, errors: Array, passes: Array, stuck: Array) -> tuple[Array, Array]:
+def hidden_errors(sizes: Sizes, errors: Array, at_end: Array) -> tuple[Array, Array]:
     """The gradient's `errors` over each reach that exceeds the unit, and which units to raise.
 
     A unit that is far too small hides its variable from the stopping test and from the step. But
-    the reach is also long where derivatives merely vanish, so it is used only as a last resort:
-    at a point that otherwise `passes`, or once progress has stopped.
+    the reach is also long where derivatives merely vanish, so a unit is raised to it only where
+    the solve would otherwise be `at_end`.
     """
     hidden = stored(jnp.where(sizes.reach > 1, errors * sizes.reach, 0))
-    longest = jnp.where(stuck, 1 / REACH, jnp.where(passes, TOO_SMALL, jnp.inf))
-    return hidden, (hidden > 1) & (sizes.reach > longest)
+    return hidden, at_end & (hidden > 1) & (sizes.reach > 1 / REACH)

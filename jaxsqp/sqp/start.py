@@ -30,13 +30,12 @@ def begin(
     paper = options.rules == "paper"  # which does not scale the constraints
     # Whatever was measured in other units is forgotten.
     count = 0 * state.iterations
+    origin = Origin(scales.variables, scales.objective, at_x.objective)
     begun = state._replace(
         scales=scales,
         stale=count > 0,
         constraint_units=state.constraint_units if paper else scales.rows,
-        origin=select(
-            first, Origin(scales.variables, scales.objective, at_x.objective), state.origin
-        ),
+        origin=select(first, origin, state.origin),
         penalty=first_penalty(options, state.multipliers),
         regularisation=state.regularisation._replace(floor=zero, correction=zero),
         phase=state.phase._replace(mark=zero + jnp.inf),

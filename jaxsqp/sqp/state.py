@@ -72,7 +72,7 @@ def first_state(instances: Instances, options: Options, x: Array, warm: Array | 
         x=x,
         multipliers=multipliers,
         previous_x=x,
-        last_step=LastStep(jnp.zeros_like(x), zero, zero, zero),
+        last_step=LastStep(jnp.zeros_like(x), zero, zero, zero, zero),
         scales=Scales(jnp.ones_like(x), ones, zero),
         stale=count == 0,
         constraint_units=ones,

@@ -136,12 +136,12 @@ def assess(
 
     beyond = jnp.maximum(jnp.abs(gradient) - ROUNDING * eps * terms, 0)
     least_fall = jnp.where(model.restoring, tol * model.gradient_scale, scaled)
-    hidden, too_small = hidden_errors(sizes, beyond / least_fall, error <= 1, stuck)
+    hidden, too_small = hidden_errors(sizes, beyond / least_fall, (error <= 1) | stuck)
     error = jnp.maximum(error, largest(jnp.where(too_small | ~model.restoring, hidden, 0)))
 
     gaps = jnp.where(multipliers == side, violations, values)
     settled = is_settled(sizes, slope, jnp.abs(gradient) - eps * terms, gaps, last, tol)
-    settled |= is_at_zero(model.x, origin.scales) | model.restoring
+    settled |= is_at_zero(model.x, origin.scales, last) | model.restoring
 
     multiplier_norm, cost = largest(multipliers * row_scales), model.cost()
     infeasibility = largest(violations / row_scales)
