@@ -96,3 +96,18 @@ def test_no_success_on_the_slope_of_a_valley_that_runs_away(x64):
     )(heights)
     slopes = np.abs(jax.vmap(jax.grad(cost))(found.x, heights)).max(axis=1)
     assert np.all(slopes[np.asarray(found.success)] < 1e-2)
+
+
+def test_a_fit_finds_a_cross_section_in_square_centimetres(x64):
+    # Light falls as exp(-σ N) through N molecules on each square centimetre.
+    columns, true = np.linspace(0, 1e16, 20), np.array([3e-16, 1e4])
+
+    def fit(start):
+        def residuals(p):
+            return p[1] * jnp.exp(-p[0] * columns) - true[1] * np.exp(-true[0] * columns)
+
+        return jaxsqp.least_squares(residuals, start)
+
+    found = jax.vmap(fit)(np.array([[1e-16, 5e3], [1e-15, 1.0], [0, 2e4], [1e-18, 1e4]]))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x / true, 1, rtol=1e-6)
