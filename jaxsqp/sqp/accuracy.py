@@ -22,6 +22,9 @@ SHORT = 0.1  #: a step is short below this times √tol, relative to the variabl
 #: Towards a degenerate minimum at zero, or an infimum, Newton's steps never get short beside x.
 #: So only this many are taken from points that are stationary already, or fewer for a loose `tol`.
 MOST_REFINEMENTS, REFINEMENTS_A_DIGIT = 10, 2.5
+#: With no curvature the rows alone hold x, and magnify their gaps by their condition number. That
+#: of ten random rows is above this in a few cases of a hundred.
+VERTEX_CONDITION = 1e3
 #: x is zero below ε to this power times the least of its first scales, its `extent` and one.
 ZERO_POWER = 0.7
 
@@ -86,7 +89,8 @@ def is_settled(
     errors = gradient * size
     counts = (errors > jnp.where(own > 0, 0, tol**1.5 * slope)) & (slope > 0)
     along = largest(jnp.where(counts, ratio(errors, curvatures, jnp.inf), 0))
-    length = jnp.maximum(along, largest(ratio(gaps, sizes.rows)))
+    across = largest(ratio(gaps, sizes.rows))
+    length = jnp.maximum(along, jnp.where(met > 0, across, VERTEX_CONDITION * across))
     most = jnp.minimum(MOST_REFINEMENTS, -REFINEMENTS_A_DIGIT * math.log10(tol))
     return is_short(length, tol) | (last.refinements >= most)
 
