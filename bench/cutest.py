@@ -15,7 +15,7 @@ from bench import verdict, workers
 from bench.problems import MAX_ITER, Problem, all_small, catalogue, load, row_multipliers, select
 from bench.tables import mib, print_table
 from bench.workers import Row
-from jaxsqp.settings.options import PRESETS
+from jaxsqp.options import PRESETS
 
 METHODS = {
     "default": {},

@@ -16,7 +16,7 @@ from bench import solvers
 from bench.families import FAMILIES, draw, select
 from bench.tables import print_table
 from bench.workers import Row
-from jaxsqp.batching import batch
+from jaxsqp.runtime import batch
 
 
 def count(name: str) -> Row:

@@ -7,8 +7,8 @@ from jaxsqp.api.least_squares import least_squares
 from jaxsqp.api.minimize import State, init, minimize, step
 from jaxsqp.api.sharding import sharded_vmap
 from jaxsqp.api.solution import History, Multipliers, Solution
-from jaxsqp.settings.options import Options, Sparsity
-from jaxsqp.settings.status import SolveError, Status
+from jaxsqp.options import Options, Sparsity
+from jaxsqp.status import SolveError, Status
 
 __all__ = [
     "History",

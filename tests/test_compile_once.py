@@ -12,7 +12,7 @@ import pytest
 
 import jaxsqp
 from jaxsqp.api import minimize as entry
-from jaxsqp.batching import batch
+from jaxsqp.runtime import batch
 
 TARGETS = np.float32([[3, 4], [-5, 12]])
 

@@ -13,9 +13,9 @@ from kinds import FIRST_ORDER, SMOOTH
 import jaxsqp
 from jaxsqp import Options, Sparsity
 from jaxsqp.api.posing import pose
-from jaxsqp.autodiff.in_data import differentiable
-from jaxsqp.structure import jacobian_pattern
-from jaxsqp.tracing.functions import Functions
+from jaxsqp.problem.autodiff.in_data import differentiable
+from jaxsqp.problem.tracing.functions import Functions
+from jaxsqp.sparsity import jacobian_pattern
 
 pytestmark = pytest.mark.usefixtures("x64")
 RATES = np.array([0.8, 1.25])

@@ -14,16 +14,16 @@ from jax.scipy import special, stats
 
 import jaxsqp
 from jaxsqp.api.posing import pose
-from jaxsqp.structure import jacobian_pattern
-from jaxsqp.structure.arithmetic import ARITHMETIC
-from jaxsqp.structure.indexing import INDEXING
-from jaxsqp.structure.interpreter import _CONTROL
-from jaxsqp.structure.notices import warn_once
-from jaxsqp.structure.numerics import FOLDS
-from jaxsqp.structure.programs import equations, has_own_rule, has_rule
-from jaxsqp.tracing.collectives import named_axes
-from jaxsqp.tracing.fingerprint import fingerprint
-from jaxsqp.tracing.functions import Functions
+from jaxsqp.problem.tracing.collectives import named_axes
+from jaxsqp.problem.tracing.fingerprint import fingerprint
+from jaxsqp.problem.tracing.functions import Functions
+from jaxsqp.sparsity import jacobian_pattern
+from jaxsqp.sparsity.arithmetic import ARITHMETIC
+from jaxsqp.sparsity.indexing import INDEXING
+from jaxsqp.sparsity.interpreter import _CONTROL
+from jaxsqp.sparsity.notices import warn_once
+from jaxsqp.sparsity.numerics import FOLDS
+from jaxsqp.sparsity.programs import equations, has_own_rule, has_rule
 from jaxsqp.xla import context, hints
 
 X = jax.ShapeDtypeStruct((3,), np.float32)

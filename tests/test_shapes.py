@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxsqp
-from jaxsqp.batching import batch
-from jaxsqp.driver import problem
 from jaxsqp.linalg.cholesky import LAPACK_ORDER
+from jaxsqp.problem import problem
+from jaxsqp.runtime import batch
 from jaxsqp.xla.hints import LIBRARY_SIZE
 
 EDGES = [1, 2, 6, 7, LAPACK_ORDER - 1, LAPACK_ORDER, 200]

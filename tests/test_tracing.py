@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxsqp
-from jaxsqp.batching import batch
-from jaxsqp.driver.solve import Solver
+from jaxsqp.runtime import batch
+from jaxsqp.runtime.solve import Solver
 
 
 def project(target, x0=(1.0, 1.0)):

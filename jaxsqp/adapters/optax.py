@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 from jaxsqp.adapters.optax_rounding import rounded_move
 from jaxsqp.api.minimize import minimize
 from jaxsqp.api.solution import Multipliers, PyTree, Solution
-from jaxsqp.settings.options import Options
-from jaxsqp.settings.status import Status
+from jaxsqp.options import Options
+from jaxsqp.status import Status
 
 if TYPE_CHECKING:
     import optax

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsqp.tracing.trees import PyTree, Shape, flat_bounds
+from jaxsqp.problem.tracing.trees import PyTree, Shape, flat_bounds
 
 
 def rounded_move(params: PyTree, x: PyTree, bounds: Any) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.api.solution import History, Solution
-from jaxsqp.tracing.trees import PyTree, Shape, flat_bounds, flatten
+from jaxsqp.problem.tracing.trees import PyTree, Shape, flat_bounds, flatten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

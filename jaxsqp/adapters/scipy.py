@@ -17,8 +17,8 @@ from jaxsqp.adapters.scipy_traced import Function
 from jaxsqp.adapters.scipy_verdict import FINEST, verdict
 from jaxsqp.api.minimize import State, init
 from jaxsqp.api.solution import Multipliers
-from jaxsqp.settings.options import Options
-from jaxsqp.settings.status import Status
+from jaxsqp.options import Options
+from jaxsqp.status import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsqp.settings.options import Options
+from jaxsqp.options import Options
 
 #: Takes an iterate and a maker of its `OptimizeResult`, and says whether to stop.
 Notify = Callable[[np.ndarray, Callable[[], Any]], bool]

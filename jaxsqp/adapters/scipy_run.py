@@ -15,7 +15,7 @@ from jaxsqp.adapters.scipy_options import Notify
 from jaxsqp.adapters.scipy_traced import Function, UserFunction
 from jaxsqp.api.minimize import State, step
 from jaxsqp.api.solution import Solution
-from jaxsqp.settings.status import Status
+from jaxsqp.status import Status
 
 
 @dataclasses.dataclass

@@ -9,8 +9,8 @@ import numpy as np
 from jaxsqp.adapters.scipy_host import Host
 from jaxsqp.adapters.scipy_traced import Function
 from jaxsqp.api.solution import Solution
-from jaxsqp.settings.options import Options
-from jaxsqp.settings.status import Status
+from jaxsqp.options import Options
+from jaxsqp.status import Status
 
 FINEST = 1e-7  #: the tightest `tol` that is asked of finite differences
 _COARSEST = 1e-3  #: a gradient with a larger relative error proves nothing by itself

@@ -6,9 +6,9 @@ from typing import Any
 from jaxsqp.api.minimize import DEFAULT, run
 from jaxsqp.api.posing import pose
 from jaxsqp.api.solution import Multipliers, Solution
-from jaxsqp.settings.options import Options
-from jaxsqp.tracing.functions import Functions
-from jaxsqp.tracing.trees import PyTree
+from jaxsqp.options import Options
+from jaxsqp.problem.tracing.functions import Functions
+from jaxsqp.problem.tracing.trees import PyTree
 
 
 def least_squares(

@@ -11,17 +11,17 @@ from jax import Array
 from jaxsqp.api.mistakes import is_staged
 from jaxsqp.api.posing import Posed, is_traced, pose
 from jaxsqp.api.solution import Multipliers, Solution
-from jaxsqp.batching import batch as batches
-from jaxsqp.batching.batch import Batch, Target, as_instances
-from jaxsqp.batching.checking import refuse_automatic_checks
-from jaxsqp.driver.monitor import check_success
-from jaxsqp.driver.problem import Problem
-from jaxsqp.driver.solve import Inputs, Outcome, Run, Solver, solve, verified
-from jaxsqp.settings.options import Options
-from jaxsqp.settings.status import Status
-from jaxsqp.tracing.fingerprint import digest
-from jaxsqp.tracing.functions import Functions
-from jaxsqp.tracing.trees import PyTree
+from jaxsqp.options import Options
+from jaxsqp.problem.problem import Problem
+from jaxsqp.problem.tracing.fingerprint import digest
+from jaxsqp.problem.tracing.functions import Functions
+from jaxsqp.problem.tracing.trees import PyTree
+from jaxsqp.runtime import batch as batches
+from jaxsqp.runtime.batch import Batch, Target, as_instances
+from jaxsqp.runtime.checking import refuse_automatic_checks
+from jaxsqp.runtime.monitor import check_success
+from jaxsqp.runtime.solve import Inputs, Outcome, Run, Solver, solve, verified
+from jaxsqp.status import Status
 from jaxsqp.xla.hints import QUICK_COMPILATION
 from jaxsqp.xla.varying import axes_of, unmarked, varying
 

@@ -9,17 +9,15 @@ from jax import Array
 
 from jaxsqp.api.mistakes import check_constants, check_rows
 from jaxsqp.api.solution import History, Multipliers, Solution
-from jaxsqp.autodiff.calculus import Calculus, Direct
-from jaxsqp.autodiff.choice import choose
-from jaxsqp.autodiff.patterns import Detector
-from jaxsqp.driver.analysis import analyse, may_be_sparse
-from jaxsqp.driver.problem import Data, Problem
-from jaxsqp.driver.sensitivity import auxiliary, optimum
-from jaxsqp.driver.solve import Inputs, Outcome
 from jaxsqp.linalg.system import Rows
-from jaxsqp.settings.options import Options
-from jaxsqp.tracing.functions import Aux, Flat, Functions, check_sizes, trace
-from jaxsqp.tracing.trees import (
+from jaxsqp.options import Options
+from jaxsqp.problem.analysis import analyse, may_be_sparse
+from jaxsqp.problem.autodiff.calculus import Calculus, Direct
+from jaxsqp.problem.autodiff.choice import choose
+from jaxsqp.problem.autodiff.patterns import Detector
+from jaxsqp.problem.problem import Data, Problem
+from jaxsqp.problem.tracing.functions import Aux, Flat, Functions, check_sizes, trace
+from jaxsqp.problem.tracing.trees import (
     PyTree,
     Shape,
     flat_bounds,
@@ -28,6 +26,8 @@ from jaxsqp.tracing.trees import (
     flatten,
     with_arrays,
 )
+from jaxsqp.runtime.solve import Inputs, Outcome
+from jaxsqp.sensitivity.implicit import auxiliary, optimum
 from jaxsqp.xla.varying import axes_of, varying
 
 

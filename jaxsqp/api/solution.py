@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp.settings.status import Status
 from jaxsqp.sqp.stopping import Residuals
+from jaxsqp.status import Status
 
 PyTree = Any
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsqp.linalg.cholesky import LAPACK_ORDER, Cholesky, cholesky, diagonal, room_for
 from jaxsqp.linalg.matrices import PRODUCTS, ROUNDING, Diagonals
-from jaxsqp.sparse import dense_nanoseconds
+from jaxsqp.linalg.sparse import dense_nanoseconds
 from jaxsqp.xla.hints import stored
 from jaxsqp.xla.lanes import epsilon, total
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.sparse import indices
+from jaxsqp.linalg.sparse import indices
 
 
 def take(array: Array, index: np.ndarray) -> Array:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.settings.status import Status
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.stopping import NEARLY_FEASIBLE, Assessment, Point
+from jaxsqp.status import Status
 from jaxsqp.xla.lanes import select
 
 PATIENCE = 5  #: the iterations without progress that end a solve

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.settings.options import Options
-from jaxsqp.settings.status import Status
+from jaxsqp.options import Options
 from jaxsqp.sqp import bfgs, curvature, restoration, saddle
 from jaxsqp.sqp.accuracy import is_short
 from jaxsqp.sqp.diagnosis import better, diagnose, note_symptoms
@@ -20,6 +19,7 @@ from jaxsqp.sqp.start import begin
 from jaxsqp.sqp.state import Record, State
 from jaxsqp.sqp.stopping import assess
 from jaxsqp.sqp.update import update
+from jaxsqp.status import Status
 from jaxsqp.xla.lanes import decided, largest, only_if, select
 
 

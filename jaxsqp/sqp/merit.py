@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.linalg.matrices import ROUNDING
-from jaxsqp.settings.options import Options
+from jaxsqp.options import Options
 from jaxsqp.sqp.model import Model, Origin
 from jaxsqp.sqp.qp.region import Region
 from jaxsqp.sqp.qp.subproblem import Solution

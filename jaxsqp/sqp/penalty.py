@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.settings.options import Options
+from jaxsqp.options import Options
 from jaxsqp.sqp.model import LEAST_SHARE, Model
 from jaxsqp.sqp.qp.balls import NORMS
 from jaxsqp.sqp.qp.region import Region

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.linalg.system import Kkt
-from jaxsqp.settings.options import Options
+from jaxsqp.options import Options
 from jaxsqp.sqp.bfgs import first_secant
 from jaxsqp.sqp.model import Derivatives, Instances, Origin, are_finite, build_model, far
 from jaxsqp.sqp.penalty import first_penalty

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.settings.options import Options
-from jaxsqp.settings.status import Status
+from jaxsqp.options import Options
 from jaxsqp.sqp.accuracy import LastStep
 from jaxsqp.sqp.bfgs import Secant, no_secant
 from jaxsqp.sqp.curvature import Curvature, first_curvature
@@ -18,6 +17,7 @@ from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.restoration import Phase, first_phase
 from jaxsqp.sqp.stopping import Point, Residuals
 from jaxsqp.sqp.watchdog import Watchdog, first_watchdog
+from jaxsqp.status import Status
 from jaxsqp.xla.lanes import epsilon, every
 
 

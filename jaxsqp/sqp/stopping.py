@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.linalg.matrices import ROUNDING
-from jaxsqp.settings.options import Options
+from jaxsqp.options import Options
 from jaxsqp.sqp.accuracy import LastStep, is_at_zero, is_settled
 from jaxsqp.sqp.model import Model, Origin, Scales
 from jaxsqp.sqp.sizes import Sizes, hidden_errors

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.settings.options import Options
+from jaxsqp.options import Options
 from jaxsqp.sqp import restoration, saddle
 from jaxsqp.sqp.accuracy import next_step
 from jaxsqp.sqp.curvature import next_curvature

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.settings.options import Options
+from jaxsqp.options import Options
 from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import Instances
 from jaxsqp.sqp.search import Trial

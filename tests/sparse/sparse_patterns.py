@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from jaxsqp.sparse import assemble, factorise
+from jaxsqp.linalg.sparse import assemble, factorise
 
 
 def factorise_and_solve(plan, entries, diagonal, floor, right):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from sparse_patterns import SMALL, factorise_and_solve, kkt, scattered
 
-from jaxsqp.sparse import analyse
-from jaxsqp.sparse import plan as planning
+from jaxsqp.linalg.sparse import analyse
+from jaxsqp.linalg.sparse import plan as planning
 from jaxsqp.xla import hints
 
 LANES = 3

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsqp.sparse import Product
-from jaxsqp.sparse.products import MOST_RECTANGLES
+from jaxsqp.linalg.sparse import Product
+from jaxsqp.linalg.sparse.products import MOST_RECTANGLES
 
 LENGTHS = {
     "no rows": [],

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsqp.structure import (
+from jaxsqp.sparsity import (
     Pattern,
     compressed_hessian,
     compressed_jacobian,

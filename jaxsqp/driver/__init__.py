@@ -1,1 +1,0 @@
-"""What runs the method on a traced problem: its analysis, its loop and its derivative."""

@@ -1,0 +1,1 @@
+"""The user's functions become one flat problem with its derivatives."""

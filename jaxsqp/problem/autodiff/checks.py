@@ -1,0 +1,80 @@
+"""Compare the matrices that the method used with products that rely on no pattern.
+
+An entry that a pattern misses is lost, or added to another of its colour. Either shows here.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp.problem.autodiff.calculus import Calculus, Direct, Entries
+from jaxsqp.problem.autodiff.coloured import Colouring
+from jaxsqp.problem.tracing.program import Data
+from jaxsqp.sparsity import Pattern
+from jaxsqp.sparsity.programs import HIGH_LEVEL
+from jaxsqp.xla.varying import axes_of, varying
+
+ROUNDING = 1000  #: by how many rounding units of their terms two modes may disagree
+ITERATIVE = 1e-2  #: and by what share, if a rule iterates to a tolerance of its own
+
+
+def unseen_force(
+    calculus: Calculus, colouring: Colouring, data: Data, x: Array, multipliers: Array, tol: float
+) -> Array:
+    """The largest error in the coloured Jᵀλ, or zero if the stationarity test would allow it."""
+    entries = colouring.jacobian_entries(calculus, data, x, jnp.asarray)
+    rows, columns, shape = colouring.jacobian_pattern
+    used, terms = _times(Pattern(columns, rows, shape[::-1]), entries, multipliers)
+    error = jnp.abs(calculus.transpose_times(data, x, multipliers[None])[0] - used)
+    allowed = max(tol, _share(calculus, x)) * _largest(terms)
+    return _largest(jnp.where(error > allowed, error, 0))
+
+
+def are_wrong(
+    calculus: Calculus,
+    colouring: Colouring | None,
+    data: Data,
+    x: Array,
+    multipliers: Array,
+    found: Entries,
+) -> Array:
+    """Whether J or W fails on a random vector. So does a W that a rule made unsymmetric."""
+    random = np.random.default_rng(0)
+    numbers = random.uniform(0.5, 1.5, x.size) * random.choice([-1, 1], x.size)
+    probe, share = varying(jnp.asarray(numbers, x.dtype), axes_of(x)), _share(calculus, x)
+
+    def differs(pattern: Pattern | None, entries: Array, true: Array, floor: Array) -> Array:
+        used, terms = _times(pattern, entries, probe)
+        # An entry may itself be all that is left of much larger terms.
+        scale = terms + (_largest(terms) + floor) / 10
+        return jnp.any(jnp.abs(true[0] - used) > share * scale)
+
+    curved = calculus.hessian_times(data, x, multipliers, probe[None], jnp.asarray)
+    pattern = None if colouring is None else colouring.hessian_pattern
+    wrong = differs(pattern, found.hessian, curved, _largest(jnp.abs(found.gradient)))
+    if colouring is None:
+        return wrong
+    sloped = calculus.jacobian_times(data, x, probe[None], jnp.asarray)
+    return wrong | differs(colouring.jacobian_pattern, found.jacobian, sloped, jnp.zeros_like(x[0]))
+
+
+def _share(calculus: Calculus, x: Array) -> float:
+    iterates = not isinstance(calculus, Direct) and any(
+        program.has_own_rule and program.primitives & {"while", HIGH_LEVEL}
+        for program in calculus.programs
+    )
+    return ITERATIVE if iterates else ROUNDING * float(jnp.finfo(x.dtype).eps) ** 0.9
+
+
+def _largest(sizes: Array) -> Array:
+    return jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0), initial=0)
+
+
+def _times(pattern: Pattern | None, entries: Array, vector: Array) -> tuple[Array, Array]:
+    """A matrix times a vector, and the size of the terms in each entry. No pattern means dense."""
+    if pattern is None:
+        return jnp.sum(entries * vector[None], 1), jnp.sum(jnp.abs(entries * vector[None]), 1)
+    terms = entries * vector[pattern.columns]
+    sums = varying(jnp.zeros((pattern.shape[0], 2), terms.dtype), axes_of(vector))
+    sums = sums.at[pattern.rows].add(jnp.stack([terms, jnp.abs(terms)], 1))
+    return sums[:, 0], sums[:, 1]

@@ -1,0 +1,88 @@
+"""Choose how the functions of a problem are differentiated."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp.problem.autodiff.calculus import ByParts, Calculus, Direct
+from jaxsqp.problem.autodiff.mending import mended
+from jaxsqp.problem.autodiff.modes import NoDerivative, attempt
+from jaxsqp.problem.autodiff.parts import Part, trace_part
+from jaxsqp.problem.tracing.collectives import hazards, tied, ties
+from jaxsqp.problem.tracing.functions import NAMES, Flat, Traced
+from jaxsqp.problem.tracing.program import Program
+from jaxsqp.sparsity.arithmetic import ARITHMETIC
+from jaxsqp.sparsity.indexing import INDEXING
+from jaxsqp.sparsity.numerics import FOLDS
+from jaxsqp.sparsity.programs import CALLS
+
+_FLOW = *CALLS, "cond", "scan", "custom_jvp_call", "pvary"
+_UNSURE = """eig geqrf householder_product igamma igammac nextafter qr regularized_incomplete_beta
+    scatter-mul scatter_mul svd zeta"""
+#: Operations that JAX differentiates twice in either mode, so that nothing has to be tried.
+_PLAIN = {*ARITHMETIC, *INDEXING, *FOLDS, *_FLOW} - set(_UNSURE.split())
+
+
+def choose(flat: Flat, traced: Traced, both_modes: bool, second: bool) -> Calculus:
+    """`both_modes` asks for what colouring can use, and `second` for second derivatives."""
+    calculus = _choose(flat, traced, both_modes, second)
+    if axes := set().union(*(hazards(program.jaxpr) for program in calculus.programs)):
+        _check_collectives(calculus, axes)
+    return calculus
+
+
+def _check_collectives(calculus: Calculus, axes: set[Hashable]) -> None:
+    """Where x is not typed as shared, JAX's gradient of a `psum` is each device's own. Only one
+    that itself communicates, by a rule or in forward mode, may be right."""
+    if not (axes := {axis for axis in axes if lax.axis_size(axis) > 1}):
+        return
+    parts = calculus.parts if isinstance(calculus, ByParts) else ()
+    slopes: Any = (part.pull or part.push for part in parts)
+    if not any(ties(slope.jaxpr) for slope in slopes):
+        raise ValueError(tied(axes))
+    warnings.warn(
+        f"{tied(axes)} As it is, the solve is right only if every device has the same x, values "
+        "and derivatives.",
+        stacklevel=2,
+    )
+
+
+def _choose(flat: Flat, traced: Traced, both_modes: bool, second: bool) -> Calculus:
+    program = traced.values
+    if not program.has_own_rule and (program.primitives <= _PLAIN or _passes_trial(program)):
+        return Direct(program)
+    recorder, sizes = traced.recorder, (1, traced.squares + traced.eq.size, traced.ineq.size)
+
+    def part(index: int) -> Part:
+        name, values, both = NAMES[index], program.only([index]), both_modes and index > 0
+        label = "residuals or eq" if flat.stacked and name == "eq" else name
+        if (whole := mended(values)) is not values:
+
+            def function(x: Array, *args: Array) -> Array:
+                return whole([*args, *recorder.data[len(args) :]], x)[0].ravel()
+
+            with contextlib.suppress(NoDerivative):  # a rule may close over a finished trace
+                return trace_part(label, function, whole, recorder, both, second, recorder.data)
+        return trace_part(
+            label, functools.partial(flat.vector, name), values, recorder, both, second
+        )
+
+    return ByParts(part(0), tuple(part(index) for index in (1, 2) if sizes[index]))
+
+
+@functools.lru_cache(maxsize=32)
+def _passes_trial(program: Program) -> bool:
+    def derivatives(x: Array, data: dict[int, Array]) -> object:
+        calculus = Direct(program)
+        return calculus.dense(data, x, jnp.ones_like(calculus.values(data, x)[1]), exact=True)
+
+    try:
+        attempt(derivatives, program.input_types[0], program.data_types)
+    except NoDerivative:
+        return False
+    return True

@@ -1,0 +1,81 @@
+"""Watching a solve: the iteration table, the history, the progress bar and the error on failure.
+
+Each is traced only when its option is on, so that a plain solve has no host callback.
+"""
+
+import functools
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp.options import Options
+from jaxsqp.sqp.state import Record, State
+from jaxsqp.status import SolveError, Status
+
+_HEADER = "iter      objective  violation  kkt_error       step     radius      shift"
+
+
+def begin(options: Options, state: State) -> Array | None:
+    """An empty history, if one is wanted."""
+    shape = (len(state.x) + len(Record._fields), options.max_iter + 1, state.x.shape[-1])
+    return jnp.zeros_like(state.x, shape=shape) if options.history else None
+
+
+def note(
+    options: Options, history: Array | None, before: State, after: State, record: Record
+) -> Array | None:
+    """Print an iteration and add it to the history, as the options ask."""
+    waits = (after.status == Status.RUNNING) & (after.iterations == before.iterations)
+    live = (before.status == Status.RUNNING) & ~waits
+    if options.verbose:
+        jax.debug.callback(_print_rows, live, before.iterations, after.status, jnp.stack(record))
+    if history is None:
+        return None
+    row = jnp.where(live, before.iterations, options.max_iter + 1)
+    entries = jnp.concatenate([before.x, jnp.stack(record)])
+    return history.at[:, row, jnp.arange(live.size)].set(entries, mode="drop")
+
+
+def _print_rows(*arrays: Array) -> None:
+    """A line for each instance that is running; in a batch, lanes are numbered on the right."""
+    live, iteration, status, record = map(np.asarray, arrays)
+    lines = [_HEADER] if (iteration[live] == 0).any() else []
+    for lane in np.flatnonzero(live):
+        objective, *others = record[:, lane]
+        cells = [f"{iteration[lane]:4d} {objective:14.7e}", *(f"{v:10.2e}" for v in others)]
+        cells += [f" lane {lane}"] if live.size > 1 else []
+        cells += [f" {Status(status[lane]).name}"] if status[lane] != Status.RUNNING else []
+        lines.append(" ".join(cells))
+    print(*lines, sep="\n", flush=True)
+
+
+def show_progress(finished: Array, size: int) -> None:
+    """Redraw the progress bar."""
+    jax.debug.callback(functools.partial(_draw_bar, size), finished)
+
+
+def _draw_bar(size: int, finished: Array) -> None:
+    done = int(finished)
+    bar = ("#" * (30 * done // size)).ljust(30, ".")
+    print(f"\r[{bar}] {done:,}/{size:,}", end="\n" * (done == size), file=sys.stderr, flush=True)
+
+
+def raise_on_failure(status: Array) -> None:
+    """Raise from within a compiled program if any instance failed. JAX wraps the error."""
+    failed = jnp.any(status != Status.SUCCESS)
+    lax.cond(failed, lambda: jax.debug.callback(check_success, status), lambda: None)
+
+
+def check_success(status: Array) -> None:
+    """Raise `SolveError` if any of these concrete statuses is a failure."""
+    statuses = np.asarray(status).ravel()
+    failures = statuses[statuses != Status.SUCCESS]
+    if failures.size:
+        first = Status(failures[0])
+        many = f"{failures.size} of {statuses.size} solves failed, the first with"
+        raise SolveError(
+            f"{many if statuses.size > 1 else 'The solve failed with'} {first.name}. {first.advice}"
+        )

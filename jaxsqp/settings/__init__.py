@@ -1,1 +1,0 @@
-"""The options that go into a solve, and the statuses that come out."""
