@@ -4,9 +4,10 @@ from jaxsqp.adapters.optax import keep_feasible
 from jaxsqp.adapters.plot import plot_convergence, plot_path
 from jaxsqp.adapters.scipy import scipy_method
 from jaxsqp.api.least_squares import least_squares
-from jaxsqp.api.minimize import State, init, minimize, step
+from jaxsqp.api.minimize import minimize
 from jaxsqp.api.sharding import sharded_vmap
 from jaxsqp.api.solution import History, Multipliers, Solution
+from jaxsqp.api.stepping import State, init, step
 from jaxsqp.options import Options, Sparsity
 from jaxsqp.status import SolveError, Status
 

@@ -15,8 +15,8 @@ from jaxsqp.adapters.scipy_options import read_callback, read_options
 from jaxsqp.adapters.scipy_run import Run
 from jaxsqp.adapters.scipy_traced import Function
 from jaxsqp.adapters.scipy_verdict import FINEST, verdict
-from jaxsqp.api.minimize import State, init
 from jaxsqp.api.solution import Multipliers
+from jaxsqp.api.stepping import State, init
 from jaxsqp.options import Options
 from jaxsqp.status import Status
 

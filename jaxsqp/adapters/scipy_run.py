@@ -13,8 +13,8 @@ from jaxsqp.adapters.scipy_forms import Constraint
 from jaxsqp.adapters.scipy_host import Host
 from jaxsqp.adapters.scipy_options import Notify
 from jaxsqp.adapters.scipy_traced import Function, UserFunction
-from jaxsqp.api.minimize import State, step
 from jaxsqp.api.solution import Solution
+from jaxsqp.api.stepping import State, step
 from jaxsqp.status import Status
 
 

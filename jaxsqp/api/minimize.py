@@ -1,29 +1,21 @@
 """The entry points: check the input, build the problem, solve it, and wrap the answer."""
 
-import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from jaxsqp.api.mistakes import is_staged
 from jaxsqp.api.posing import Posed, is_traced, pose
 from jaxsqp.api.solution import Multipliers, Solution
 from jaxsqp.options import Options
-from jaxsqp.problem.problem import Problem
-from jaxsqp.problem.tracing.fingerprint import digest
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.trees import PyTree
 from jaxsqp.runtime import batch as batches
-from jaxsqp.runtime.batch import Batch, Target, as_instances
-from jaxsqp.runtime.checking import refuse_automatic_checks
+from jaxsqp.runtime.batch import Target
 from jaxsqp.runtime.monitor import check_success
-from jaxsqp.runtime.solve import Inputs, Outcome, Run, Solver, solve, verified
-from jaxsqp.status import Status
+from jaxsqp.runtime.solve import Inputs, solve
 from jaxsqp.xla.hints import QUICK_COMPILATION
-from jaxsqp.xla.varying import axes_of, unmarked, varying
 
 DEFAULT = Options()
 
@@ -87,7 +79,7 @@ def minimize(
 def run(posed: Posed, inputs: Inputs) -> Solution:
     """Solve a posed problem."""
     eager = not is_traced(inputs) and not is_staged()
-    quick = eager and posed.problem.is_tiny and _target(inputs).cpu
+    quick = eager and posed.problem.is_tiny and target_of(inputs).cpu
     compiled = _unoptimised if quick else _optimised
     if posed.problem.options.throw and eager:  # then the error can be a plain exception
         solution = compiled(posed.without_throwing(), inputs)
@@ -98,7 +90,7 @@ def run(posed: Posed, inputs: Inputs) -> Solution:
     return _minimize(posed, inputs)
 
 
-def _target(inputs: PyTree) -> Target:
+def target_of(inputs: PyTree) -> Target:
     """Where `jit` will run: with any input that is committed to a device, or else by default."""
     arrays = (a for a in jax.tree.leaves(inputs) if not isinstance(a, jax.core.Tracer))
     devices = (device for a in arrays if getattr(a, "committed", False) for device in a.devices())
@@ -116,102 +108,3 @@ _optimised = jax.jit(_minimize, static_argnums=0)
 # Outside `jit`, tracing the functions takes far longer than a tiny solve does. So on a CPU nothing
 # is lost by compiling it without optimisation, which halves the first call.
 _unoptimised = jax.jit(_minimize, static_argnums=0, compiler_options=QUICK_COMPILATION)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class State:
-    """A solve in progress, made by `init` and advanced by `step`. It is a pytree."""
-
-    _inputs: Inputs
-    _run: Run
-    _posed: Posed = dataclasses.field(metadata={"static": True})
-    #: The constants of any custom rules that may be differentiated. `jit` must tell them apart.
-    _origin: Hashable = dataclasses.field(metadata={"static": True})
-
-    @property
-    def x(self) -> PyTree:
-        """The current iterate, shaped like `x0`. It has no derivative: `solution.x` does."""
-        return self._posed.x.restore(self._run.state.x[..., 0])
-
-    @property
-    def running(self) -> Array:
-        """Whether another `step` would do anything."""
-        return self._run.state.status[..., 0] == Status.RUNNING
-
-    @property
-    def solution(self) -> Solution:
-        """The best point so far. Once `running` is false, it is what `minimize` returns."""
-        problem = self._posed.problem
-
-        def wrap(inputs: Inputs, run: Run) -> Solution:
-            return self._posed.solution(inputs.data, _outcome(problem, inputs, run))
-
-        mapped: Callable[..., Solution] = wrap
-        for _ in range(jnp.ndim(self.running)):  # a state that has come out of `vmap`
-            mapped = jax.vmap(mapped)
-        return mapped(self._inputs, self._run)
-
-
-def init(
-    fun: Callable[..., Any],
-    x0: PyTree,
-    args: tuple[Any, ...] = (),
-    *,
-    eq: Callable[..., PyTree] | None = None,
-    ineq: Callable[..., PyTree] | None = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
-    multipliers: Multipliers | None = None,
-    options: Options = DEFAULT,
-    has_aux: bool = False,
-    eq_penalty: PyTree = None,
-    ineq_penalty: PyTree = None,
-) -> State:
-    """Begin a solve whose loop you write yourself. The arguments are those of `minimize`.
-
-    Example:
-        >>> import jaxsqp
-        >>> state = jaxsqp.init(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1.0))
-        >>> while state.running:
-        ...     state = jaxsqp.step(state)
-        >>> print(state.solution.x)
-        1.0
-    """
-    functions, origin = Functions(fun, eq, ineq, has_aux), None
-    posed, inputs = pose(
-        functions, x0, args, bounds, (eq_penalty, ineq_penalty), multipliers, options
-    )
-    if not posed.is_complete and is_traced(inputs.data):
-        given = {id(leaf) for leaf in jax.tree.leaves(args)}
-        closed = (a for a in inputs.data.parameters if id(a) not in given and not is_traced(a))
-        origin = tuple(map(digest, closed))
-    return State(_copied(inputs), _start(posed.problem, inputs), posed, origin)
-
-
-def step(state: State) -> State:
-    """Test the current iterate and, unless that ends the solve, move to the next."""
-    run = _advance(state._posed.problem, state._inputs, state._run)
-    return dataclasses.replace(state, _run=run)
-
-
-def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled function of a solver and a batch of one, called with a problem and its inputs."""
-
-    def call(problem: Problem, target: Target, inputs: Inputs, *rest: Any) -> Any:
-        refuse_automatic_checks()
-        plain, *rest_plain = unmarked(jax.lax.stop_gradient((inputs, *rest)))
-        batch = Batch(plain, jax.tree.map(lambda _: False, inputs), 1, target)
-        return varying(function(Solver(problem), batch, *rest_plain), axes_of(inputs.x))
-
-    compiled = jax.jit(call, static_argnums=(0, 1))
-    return lambda problem, inputs, *rest: compiled(problem, _target(inputs), inputs, *rest)
-
-
-_copied = jax.jit(lambda inputs: inputs)  # to the device, once
-_start, _advance = _alone(Solver.start), _alone(Solver.advance)
-
-
-@_alone
-def _outcome(solver: Solver, batch: Batch, run: Run) -> Outcome:
-    outcome = verified(solver.problem, batch, as_instances(solver.result(run)))
-    return jax.tree.map(lambda leaf: leaf[0], outcome)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.problem.autodiff.checks import unseen_force
-from jaxsqp.problem.problem import Chunk, Data, Problem
+from jaxsqp.problem.problem import Data, Problem
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.runtime import monitor
 from jaxsqp.runtime.batch import Batch
 from jaxsqp.runtime.chunks import map_batch, run_batch
+from jaxsqp.runtime.instances import Chunk, chunk_size
 from jaxsqp.runtime.mapping import for_one_instance
 from jaxsqp.sqp.iteration import iterate
 from jaxsqp.sqp.model import Scales
@@ -103,7 +104,7 @@ class Solver:
     @lenient
     def __call__(self, batch: Batch) -> Outcome:
         outcome = verified(
-            self.problem, batch, run_batch(self, batch, self.problem.lanes(batch.target))
+            self.problem, batch, run_batch(self, batch, chunk_size(self.problem, batch.target))
         )
         if self.problem.options.throw:
             monitor.raise_on_failure(outcome.status)
@@ -129,7 +130,7 @@ def verified(problem: Problem, batch: Batch, outcome: Outcome) -> Outcome:
         inputs=batch.inputs._replace(x=point.x, multipliers=point.multipliers[:, :m]),
         mapped=batch.mapped._replace(x=True, multipliers=True),
     )
-    error = map_batch(compute, ended, problem.lanes(batch.target))
+    error = map_batch(compute, ended, chunk_size(problem, batch.target))
     claimed = (outcome.status == Status.SUCCESS) | (outcome.status == Status.INFEASIBLE)
     stationarity = jnp.maximum(point.residuals.stationarity, error)
     return outcome._replace(

@@ -18,12 +18,13 @@ from jaxsqp.linalg.system import Rows
 from jaxsqp.problem.autodiff.either import Refused
 from jaxsqp.problem.autodiff.in_data import differentiable
 from jaxsqp.problem.autodiff.operation import Arrays, Changes, Operation
-from jaxsqp.problem.problem import Chunk, Data, Problem
+from jaxsqp.problem.problem import Data, Problem
 from jaxsqp.problem.tracing.functions import Aux
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.problem.tracing.trees import PyTree
 from jaxsqp.runtime.batch import Batch
 from jaxsqp.runtime.chunks import map_batch
+from jaxsqp.runtime.instances import Chunk, chunk_size
 from jaxsqp.runtime.mapping import for_one_instance
 from jaxsqp.runtime.solve import Outcome
 from jaxsqp.sensitivity.tangent import solve_tangents
@@ -249,4 +250,4 @@ class _TangentSolver:
             chunk = Chunk.of(self.problem, batch, checked=True)
             return solve_tangents(chunk, *fields, transposed=self.transposed)
 
-        return map_batch(compute, batch, self.problem.lanes(batch.target))
+        return map_batch(compute, batch, chunk_size(self.problem, batch.target))

@@ -107,7 +107,7 @@ def test_rows_that_are_empty_on_purpose_get_no_warning():
 @pytest.fixture
 def begin(monkeypatch):
     """An eager `init` that compiles no solver."""
-    monkeypatch.setattr("jaxsqp.api.minimize._start", lambda *_: None)
+    monkeypatch.setattr("jaxsqp.api.stepping._start", lambda *_: None)
     return functools.partial(jaxsqp.init, x0=jnp.ones(2))
 
 
