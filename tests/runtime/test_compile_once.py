@@ -65,10 +65,10 @@ def test_the_target_is_the_device_in_use_and_not_the_default_backend(monkeypatch
     cpu = jax.devices("cpu")[0]
     loose, committed = jnp.ones(2), jax.device_put(jnp.ones(2), cpu)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not entry._target([loose, 1.0]).cpu and entry._target([loose, committed]).cpu
+    assert not entry.target_of([loose, 1.0]).cpu and entry.target_of([loose, committed]).cpu
     for device in cpu, "cpu":
         with jax.default_device(device):
-            assert entry._target([loose]).cpu
+            assert entry.target_of([loose]).cpu
 
 
 if __name__ == "__main__":
