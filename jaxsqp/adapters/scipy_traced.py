@@ -12,8 +12,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxsqp.adapters.scipy_host import Host, HostFunction
+from jaxsqp.jaxprs.queries import equations
 from jaxsqp.problem.tracing.program import Recorder, staged
-from jaxsqp.sparsity.programs import equations
 
 Function = Callable[[Array], Array]
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxsqp.jaxprs.queries import equations
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.problem.tracing.trees import PyTree, Shape
-from jaxsqp.sparsity.programs import equations
 
 _COMPILATIONS = 4  #: of one problem with different constants, at which the user is told
 _LIBRARIES = {"jaxsqp", "jax", "optax", "scipy", "contextlib"}

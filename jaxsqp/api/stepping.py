@@ -11,9 +11,9 @@ from jax import Array
 from jaxsqp.api.minimize import DEFAULT, target_of
 from jaxsqp.api.posing import Posed, is_traced, pose
 from jaxsqp.api.solution import Multipliers, Solution
+from jaxsqp.jaxprs.fingerprint import digest
 from jaxsqp.options import Options
 from jaxsqp.problem.problem import Problem
-from jaxsqp.problem.tracing.fingerprint import digest
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.trees import PyTree
 from jaxsqp.runtime.batch import Batch, Target, as_instances

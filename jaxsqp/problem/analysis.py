@@ -7,13 +7,13 @@ from collections.abc import Hashable
 import numpy as np
 
 from jaxsqp import sparsity
+from jaxsqp.jaxprs.context import canonical
+from jaxsqp.jaxprs.fingerprint import digest
 from jaxsqp.linalg import dense
 from jaxsqp.linalg.sparse_matrices import Layout
 from jaxsqp.options import Options
 from jaxsqp.problem.autodiff.coloured import Colouring
 from jaxsqp.problem.autodiff.patterns import Detector
-from jaxsqp.problem.tracing.fingerprint import digest
-from jaxsqp.xla.context import canonical
 
 #: Dense algebra that takes less than this is not worth the time that detecting a pattern takes.
 CHEAP_NANOSECONDS = 2000

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.jaxprs.queries import largest_array
 from jaxsqp.linalg.system import Rows
 from jaxsqp.options import Options
 from jaxsqp.problem.analysis import Analysis
 from jaxsqp.problem.autodiff import checks
 from jaxsqp.problem.autodiff.calculus import Calculus, Direct, Entries
 from jaxsqp.problem.autodiff.squares import Squares
-from jaxsqp.sparsity.programs import largest_array
 from jaxsqp.xla.hints import apart
 
 TINY_ENTRIES = 256  #: with arrays no larger, a solve takes well under a millisecond

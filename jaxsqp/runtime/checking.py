@@ -12,7 +12,7 @@ from jax.experimental import checkify
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxsqp.sparsity.notices import warn_once
+from jaxsqp.notices import warn_once
 
 try:
     from jax._src.checkify import checkify_jaxpr, error_checks

@@ -17,9 +17,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
+from jaxsqp.jaxprs.context import TraceContext
 from jaxsqp.problem.tracing.collectives import named_axes, tied
 from jaxsqp.problem.tracing.program import Program
-from jaxsqp.problem.tracing.settings import Settings
 from jaxsqp.runtime import batch as flat
 from jaxsqp.runtime import devices
 from jaxsqp.runtime.batch import Batch, PyTree, Target
@@ -50,7 +50,7 @@ class _Call:
     task: Task
     inputs: Any  #: their tree
     shapes: tuple[jax.ShapeDtypeStruct, ...]
-    settings: Settings
+    settings: TraceContext
     #: For each `vmap`, outermost first, the inputs that it maps. Their leading axes follow suit.
     levels: tuple[tuple[bool, ...], ...] = ()
 
@@ -65,7 +65,7 @@ def for_one_instance(task: Task, inputs: PyTree) -> PyTree:
     """
     leaves, tree = jax.tree.flatten(lax.stop_gradient(inputs))
     shapes, results = jax.tree.flatten(task.shapes(inputs))
-    call = _Call(task, tree, tuple(shapes), Settings.current())
+    call = _Call(task, tree, tuple(shapes), TraceContext.current())
     return jax.tree.unflatten(results, _batched.bind(*leaves, call=call))
 
 

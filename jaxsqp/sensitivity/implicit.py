@@ -15,9 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.linalg.system import Rows
-from jaxsqp.problem.autodiff.either import Refused
-from jaxsqp.problem.autodiff.in_data import differentiable
-from jaxsqp.problem.autodiff.operation import Arrays, Changes, Operation
 from jaxsqp.problem.problem import Data, Problem
 from jaxsqp.problem.tracing.functions import Aux
 from jaxsqp.problem.tracing.program import Program
@@ -27,6 +24,9 @@ from jaxsqp.runtime.chunks import map_batch
 from jaxsqp.runtime.instances import Chunk, chunk_size
 from jaxsqp.runtime.mapping import for_one_instance
 from jaxsqp.runtime.solve import Outcome
+from jaxsqp.sensitivity.either import Refused
+from jaxsqp.sensitivity.in_data import differentiable
+from jaxsqp.sensitivity.operation import Arrays, Changes, Operation
 from jaxsqp.sensitivity.tangent import solve_tangents
 from jaxsqp.sqp.model import Scales
 from jaxsqp.status import Status

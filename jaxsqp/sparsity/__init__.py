@@ -1,14 +1,14 @@
 """The structure of a problem, found at trace time: linear rows, sparsity and colouring."""
 
-from .bands import is_band
-from .compression import (
+from jaxsqp.sparsity.bands import is_band
+from jaxsqp.sparsity.compression import (
     CompressedHessian,
     CompressedJacobian,
     compressed_hessian,
     compressed_jacobian,
 )
-from .detection import hessian_pattern, jacobian_pattern, linear_rows
-from .pattern import Pattern, TooDense
+from jaxsqp.sparsity.detection import hessian_pattern, jacobian_pattern, linear_rows
+from jaxsqp.sparsity.pattern import Pattern, TooDense
 
 __all__ = [
     "CompressedHessian",

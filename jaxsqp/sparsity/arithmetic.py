@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .algebra import CONSTANT, ZERO, Algebra
-from .numerics import pad
-from .pattern import MAX_ENTRIES
-from .programs import kind_of, shape_of
+from jaxsqp.jaxprs.queries import kind_of, shape_of
+from jaxsqp.sparsity.algebra import CONSTANT, ZERO, Algebra
+from jaxsqp.sparsity.numerics import pad
+from jaxsqp.sparsity.pattern import MAX_ENTRIES
 
 Labels = np.ndarray
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .pattern import Pattern
+from jaxsqp.sparsity.pattern import Pattern
 
 
 def colour_columns(pattern: Pattern) -> np.ndarray:

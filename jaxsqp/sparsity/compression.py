@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .colouring import colour_columns, dense_rows
-from .pattern import Pattern
-from .programs import uses
+from jaxsqp.jaxprs.queries import uses
+from jaxsqp.sparsity.colouring import colour_columns, dense_rows
+from jaxsqp.sparsity.pattern import Pattern
 
 Function = Callable[[jax.Array], jax.Array]
 Products = Function  #: a linear map, applied to each row of a matrix of seeds

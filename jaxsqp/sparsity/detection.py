@@ -20,11 +20,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from .algebra import AFFINE, Algebra, Degrees, Value, flatten
-from .graph import Graph
-from .interpreter import run
-from .pattern import MAX_ENTRIES, Pattern, TooDense, check_budget, distinct, ranges
-from .programs import largest_array, pruned, uses
+from jaxsqp.jaxprs.queries import largest_array, pruned, uses
+from jaxsqp.sparsity.algebra import AFFINE, Algebra, Degrees, Value, flatten
+from jaxsqp.sparsity.graph import Graph
+from jaxsqp.sparsity.interpreter import run
+from jaxsqp.sparsity.pattern import MAX_ENTRIES, Pattern, TooDense, check_budget, distinct, ranges
 
 
 def linear_rows(fn: Callable[..., Any], x: jax.ShapeDtypeStruct, *unknown: Any) -> np.ndarray:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .algebra import CONSTANT, ZERO, Algebra, Label, Step, flatten
-from .pattern import MAX_ENTRIES, Pattern, check_budget, distinct, ranges
+from jaxsqp.sparsity.algebra import CONSTANT, ZERO, Algebra, Label, Step, flatten
+from jaxsqp.sparsity.pattern import MAX_ENTRIES, Pattern, check_budget, distinct, ranges
 
 _FIRST_VARIABLE = int(CONSTANT) + 1
 _MAX_INLINED = 32

@@ -9,9 +9,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode
 
-from .algebra import CONSTANT, ZERO, Algebra, Value
-from .exactness import is_exact
-from .programs import shape_of
+from jaxsqp.jaxprs.queries import shape_of
+from jaxsqp.sparsity.algebra import CONSTANT, ZERO, Algebra, Value
+from jaxsqp.sparsity.exactness import is_exact
 
 Rule = Callable[..., Value]
 

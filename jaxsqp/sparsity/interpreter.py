@@ -11,15 +11,17 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxsqp.jaxprs.queries import CALLS, closed, kind_of, pruned, shape_of
+from jaxsqp.jaxprs.rules import HIGH_LEVEL, expanded, has_own_rule
+from jaxsqp.notices import warn_once
+from jaxsqp.sparsity.algebra import Algebra, Degrees, Value
+from jaxsqp.sparsity.arithmetic import ARITHMETIC
+from jaxsqp.sparsity.exactness import is_exact
+from jaxsqp.sparsity.indexing import INDEXING
+from jaxsqp.sparsity.numerics import FOLDS, MOVES, choose
+from jaxsqp.sparsity.pattern import MAX_ENTRIES, check_budget
+
 from . import loops
-from .algebra import Algebra, Degrees, Value
-from .arithmetic import ARITHMETIC
-from .exactness import is_exact
-from .indexing import INDEXING
-from .notices import warn_once
-from .numerics import FOLDS, MOVES, choose
-from .pattern import MAX_ENTRIES, check_budget
-from .programs import CALLS, HIGH_LEVEL, closed, expanded, has_own_rule, kind_of, pruned, shape_of
 
 
 def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:

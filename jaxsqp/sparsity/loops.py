@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from .algebra import Algebra, Label, Value, flatten
-from .pattern import MAX_ENTRIES
-from .programs import largest_array, pruned, scan_counts, shape_of
+from jaxsqp.jaxprs.queries import largest_array, pruned, scan_counts, shape_of
+from jaxsqp.sparsity.algebra import Algebra, Label, Value, flatten
+from jaxsqp.sparsity.pattern import MAX_ENTRIES
 
 Run = Callable[[Algebra, ClosedJaxpr, Sequence[Value]], list[Value]]
 

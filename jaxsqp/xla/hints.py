@@ -9,8 +9,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from jaxsqp.sparsity.notices import warn_once
-from jaxsqp.sparsity.programs import equations, kind_of, largest_array, shape_of, size_of, uses
+from jaxsqp.jaxprs.queries import equations, kind_of, largest_array, shape_of, size_of, uses
+from jaxsqp.notices import warn_once
 
 T = TypeVar("T")
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.xla.context import canonical
+from jaxsqp.jaxprs.context import canonical
 from jaxsqp.xla.hints import LIBRARY_SIZE, apart, stored
 
 P = ParamSpec("P")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jaxsqp.sparsity.programs import closed, equations, kind_of, pruned, shape_of
+from jaxsqp.jaxprs.queries import closed, equations, kind_of, pruned, shape_of
 from jaxsqp.xla.hints import APART, apart
 from jaxsqp.xla.pads import Pieces
 from jaxsqp.xla.varying import axes_of, explicit_mesh

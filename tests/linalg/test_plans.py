@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from sparse_patterns import SMALL, arrow, factorise_and_solve, mesh, pendulum
 
+from jaxsqp.jaxprs.queries import equations
 from jaxsqp.linalg.sparse import analyse, ordering
-from jaxsqp.sparsity.programs import equations
 
 
 def tables(plan):

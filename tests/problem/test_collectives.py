@@ -8,9 +8,9 @@ from jax import lax
 
 import jaxsqp
 from jaxsqp.api.posing import pose
-from jaxsqp.problem.autodiff.in_data import differentiable
 from jaxsqp.problem.tracing.collectives import named_axes
 from jaxsqp.problem.tracing.functions import Functions
+from jaxsqp.sensitivity.in_data import differentiable
 
 DATA = np.float32([1, 4])
 

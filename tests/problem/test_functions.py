@@ -13,8 +13,8 @@ from kinds import FIRST_ORDER, SMOOTH
 import jaxsqp
 from jaxsqp import Options, Sparsity
 from jaxsqp.api.posing import pose
-from jaxsqp.problem.autodiff.in_data import differentiable
 from jaxsqp.problem.tracing.functions import Functions
+from jaxsqp.sensitivity.in_data import differentiable
 from jaxsqp.sparsity import jacobian_pattern
 
 pytestmark = pytest.mark.usefixtures("x64")

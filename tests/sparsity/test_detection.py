@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from jax.extend.core import Primitive
 
+from jaxsqp.notices import warn_once
 from jaxsqp.sparsity import TooDense, hessian_pattern, jacobian_pattern, linear_rows
-from jaxsqp.sparsity.notices import warn_once
 
 SIZE = 24
 SHUFFLE = np.random.default_rng(0).permutation(SIZE)

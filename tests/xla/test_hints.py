@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxsqp.sparsity.notices import warn_once
+from jaxsqp.notices import warn_once
 from jaxsqp.xla.hints import apart, fused, kernel, stored
 from jaxsqp.xla.lanes import total
 

@@ -14,17 +14,19 @@ from jax.scipy import special, stats
 
 import jaxsqp
 from jaxsqp.api.posing import pose
+from jaxsqp.jaxprs import context
+from jaxsqp.jaxprs.fingerprint import fingerprint
+from jaxsqp.jaxprs.queries import equations
+from jaxsqp.jaxprs.rules import has_own_rule, has_rule
+from jaxsqp.notices import warn_once
 from jaxsqp.problem.tracing.collectives import named_axes
-from jaxsqp.problem.tracing.fingerprint import fingerprint
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.sparsity import jacobian_pattern
 from jaxsqp.sparsity.arithmetic import ARITHMETIC
 from jaxsqp.sparsity.indexing import INDEXING
 from jaxsqp.sparsity.interpreter import _CONTROL
-from jaxsqp.sparsity.notices import warn_once
 from jaxsqp.sparsity.numerics import FOLDS
-from jaxsqp.sparsity.programs import equations, has_own_rule, has_rule
-from jaxsqp.xla import context, hints
+from jaxsqp.xla import hints
 
 X = jax.ShapeDtypeStruct((3,), np.float32)
 #: The primitives that sparsity detection takes for dense on purpose.

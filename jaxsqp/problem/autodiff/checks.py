@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp.jaxprs.rules import HIGH_LEVEL
 from jaxsqp.problem.autodiff.calculus import Calculus, Direct, Entries
 from jaxsqp.problem.autodiff.coloured import Colouring
 from jaxsqp.problem.tracing.program import Data
 from jaxsqp.sparsity import Pattern
-from jaxsqp.sparsity.programs import HIGH_LEVEL
 from jaxsqp.xla.varying import axes_of, varying
 
 ROUNDING = 1000  #: by how many rounding units of their terms two modes may disagree

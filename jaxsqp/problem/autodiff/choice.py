@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsqp.jaxprs.queries import CALLS
 from jaxsqp.problem.autodiff.calculus import ByParts, Calculus, Direct
 from jaxsqp.problem.autodiff.mending import mended
 from jaxsqp.problem.autodiff.modes import NoDerivative, attempt
@@ -19,7 +20,6 @@ from jaxsqp.problem.tracing.program import Program
 from jaxsqp.sparsity.arithmetic import ARITHMETIC
 from jaxsqp.sparsity.indexing import INDEXING
 from jaxsqp.sparsity.numerics import FOLDS
-from jaxsqp.sparsity.programs import CALLS
 
 _FLOW = *CALLS, "cond", "scan", "custom_jvp_call", "pvary"
 _UNSURE = """eig geqrf householder_product igamma igammac nextafter qr regularized_incomplete_beta

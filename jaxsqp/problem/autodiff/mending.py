@@ -15,10 +15,11 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
 from jax.interpreters import ad, partial_eval
 
+from jaxsqp.jaxprs.queries import live, uses
+from jaxsqp.jaxprs.rewriting import Function, as_function, rewritten
+from jaxsqp.jaxprs.rules import has_own_rule
 from jaxsqp.problem.autodiff.modes import CLOSED_OVER, NoDerivative, attempt
 from jaxsqp.problem.tracing.program import Program
-from jaxsqp.problem.tracing.rewriting import Function, as_function, rewritten
-from jaxsqp.sparsity.programs import has_own_rule, live, uses
 
 
 def mended(program: Program) -> Program:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxsqp.jaxprs.queries import live, uses
 from jaxsqp.problem.tracing.program import staged
-from jaxsqp.sparsity.programs import live, uses
 from jaxsqp.xla.varying import axes_of, summed_to, varying
 
 Function = Callable[..., Any]

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxsqp import sparsity
+from jaxsqp.jaxprs.fingerprint import digest
 from jaxsqp.problem.autodiff.calculus import Calculus, Direct
 from jaxsqp.problem.autodiff.parts import Part
-from jaxsqp.problem.tracing.fingerprint import digest
 from jaxsqp.sparsity import Pattern
 
 

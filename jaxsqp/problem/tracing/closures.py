@@ -12,8 +12,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.interpreters import partial_eval
 
-from jaxsqp.problem.tracing.rewriting import as_function
-from jaxsqp.sparsity.programs import CALLS, closed, equations, scan_counts
+from jaxsqp.jaxprs.queries import CALLS, closed, equations, scan_counts
+from jaxsqp.jaxprs.rewriting import as_function
 
 _STAGED = partial_eval.DynamicJaxprTracer
 

@@ -13,8 +13,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 from jax.sharding import get_abstract_mesh
 
-from jaxsqp.problem.tracing.rewriting import Function, as_function, rewritten
-from jaxsqp.sparsity.programs import closed, equations, live
+from jaxsqp.jaxprs.queries import closed, equations, live
+from jaxsqp.jaxprs.rewriting import Function, as_function, rewritten
 from jaxsqp.xla.varying import axes_of, varying
 
 Policy = Callable[..., bool]

@@ -9,11 +9,12 @@ import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
+from jaxsqp.jaxprs.context import canonical, preview
+from jaxsqp.jaxprs.fingerprint import fingerprint
+from jaxsqp.jaxprs.queries import equations, live
+from jaxsqp.jaxprs.rules import has_own_rule
 from jaxsqp.problem.tracing.closures import hoisted
 from jaxsqp.problem.tracing.collectives import precomputed
-from jaxsqp.problem.tracing.fingerprint import fingerprint
-from jaxsqp.sparsity.programs import equations, has_own_rule, live
-from jaxsqp.xla.context import canonical, preview
 
 Data = Sequence[Any] | Mapping[int, Any]
 

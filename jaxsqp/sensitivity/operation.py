@@ -15,7 +15,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from jaxsqp.problem.tracing.settings import Settings
+from jaxsqp.jaxprs.context import TraceContext
 
 Arrays = Sequence[Array]
 Changes = Sequence[Any]  #: arrays, with None for each that is zero
@@ -25,7 +25,9 @@ class Operation:
     """Its results have the types of its first `count` operands, and by default their values."""
 
     def __call__(self, count: int, *operands: Any) -> list[Array]:
-        return _operation.bind(*operands, operation=self, count=count, settings=Settings.current())
+        return _operation.bind(
+            *operands, operation=self, count=count, settings=TraceContext.current()
+        )
 
     def value(self, count: int, operands: Arrays) -> Arrays:
         return operands[:count]
@@ -135,12 +137,14 @@ def _batch(
     return _operation.bind(*operands, operation=operation, count=count, **rest), axes[:count]
 
 
-def _evaluate(*operands: Array, operation: Operation, count: int, settings: Settings) -> Arrays:
+def _evaluate(*operands: Array, operation: Operation, count: int, settings: TraceContext) -> Arrays:
     with settings.restored():
         return list(operation.value_now(count, operands))
 
 
-def _lower(ctx: Any, *operands: Any, operation: Operation, count: int, settings: Settings) -> Any:
+def _lower(
+    ctx: Any, *operands: Any, operation: Operation, count: int, settings: TraceContext
+) -> Any:
     with settings.restored():
         program = jax.make_jaxpr(lambda *each: list(operation.value(count, each)))(*ctx.avals_in)
         # A function's ordered prints have no place in the order of its derivative's.

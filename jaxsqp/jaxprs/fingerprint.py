@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxsqp.sparsity.notices import warn_once
-from jaxsqp.sparsity.programs import HIGH_LEVEL, expanded, has_rule, library_rule
+from jaxsqp.jaxprs.rules import HIGH_LEVEL, expanded, has_rule, library_rule
+from jaxsqp.notices import warn_once
 
 
 def digest(array: Any) -> Hashable:

@@ -7,13 +7,13 @@ from typing import Any
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 
-from jaxsqp.problem.autodiff.either import differential, in_either_mode
+from jaxsqp.jaxprs.rewriting import Function, as_function, rewritten
+from jaxsqp.jaxprs.rules import has_own_rule
 from jaxsqp.problem.autodiff.mending import is_flat
 from jaxsqp.problem.autodiff.modes import CLOSED_OVER, NoDerivative
-from jaxsqp.problem.autodiff.operation import Arrays, Changes, Operation
 from jaxsqp.problem.tracing.program import Program
-from jaxsqp.problem.tracing.rewriting import Function, as_function, rewritten
-from jaxsqp.sparsity.programs import has_own_rule
+from jaxsqp.sensitivity.either import differential, in_either_mode
+from jaxsqp.sensitivity.operation import Arrays, Changes, Operation
 
 #: JAX cannot be left to differentiate these later: `while` has one mode, and the rules of linear
 #: algebra multiply at whatever precision is then the default.

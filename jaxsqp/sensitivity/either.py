@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxsqp.problem.autodiff.modes import NoDerivative, attempt, forward, reverse
-from jaxsqp.problem.autodiff.operation import Arrays, Changes, Operation
+from jaxsqp.sensitivity.operation import Arrays, Changes, Operation
 
 Function = Callable[..., Sequence[Array]]
 

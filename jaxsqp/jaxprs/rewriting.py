@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 
-from jaxsqp.sparsity.programs import closed, equations
-from jaxsqp.xla.context import canonical
+from jaxsqp.jaxprs.context import canonical
+from jaxsqp.jaxprs.queries import closed, equations
 
 Function = Callable[..., list[Any]]
 

@@ -1,0 +1,1 @@
+"""Tools that read, compare and rewrite jaxprs. They know nothing of optimisation."""
