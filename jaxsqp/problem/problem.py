@@ -53,6 +53,15 @@ class Problem:
         loops = any(program.primitives & {"while", "scan"} for program in programs)
         return max(sizes) <= TINY_ENTRIES and not loops
 
+    @property
+    def mode_tolerance(self) -> float:
+        """The share of their terms by which forward and reverse mode may disagree."""
+        return checks.mode_tolerance(self.calculus, self.calculus.programs[0].input_types[0])
+
+    def values(self, parameters: Any, x: Array) -> tuple[Array, Array]:
+        """For one instance: the objective, and any residuals followed by the constraints."""
+        return self.calculus.values(parameters, x)
+
     def weights(self, parameters: Any, x: Array, multipliers: Array, share: Any = 1) -> Array:
         """A multiplier for each row of the `calculus`, with this `share` of each residual."""
         if not self.squares:
@@ -75,11 +84,14 @@ class Problem:
         """
         calculus, sparse = self.calculus, self.analysis.sparse
         colouring = None if sparse is None else sparse.colouring
-        multipliers = self.weights(parameters, x, multipliers, curved)
+        given, multipliers = multipliers, self.weights(parameters, x, multipliers, curved)
         if colouring is None:
             found = calculus.dense(parameters, x, multipliers, exact and not calculus.lack)
         else:
             found = colouring.entries(calculus, parameters, x, multipliers, apart)
+            if multipliers.size:
+                true = self.functions.lagrangian_gradient(parameters, x, given)
+                found = found._replace(lagrangian_gradient=true)
         if not checked or (colouring is None and isinstance(calculus, Direct)):
             return found
         wrong = checks.are_wrong(calculus, colouring, parameters, x, multipliers, found)

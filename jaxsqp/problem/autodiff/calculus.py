@@ -28,6 +28,9 @@ class Entries(NamedTuple):
     gradient: Array
     hessian: Array
     jacobian: Array
+    #: The gradient of `f + λᵀc` by reverse mode, to check the Jacobian's pattern with. None if
+    #: there is no pattern, or no row.
+    lagrangian_gradient: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,7 +26,7 @@ def unseen_force(
     rows, columns, shape = colouring.jacobian_pattern
     used, terms = _times(Pattern(columns, rows, shape[::-1]), entries, multipliers)
     error = jnp.abs(calculus.transpose_times(data, x, multipliers[None])[0] - used)
-    allowed = max(tol, _share(calculus, x)) * _largest(terms)
+    allowed = max(tol, mode_tolerance(calculus, x)) * _largest(terms)
     return _largest(jnp.where(error > allowed, error, 0))
 
 
@@ -41,7 +41,7 @@ def are_wrong(
     """Whether J or W fails on a random vector. So does a W that a rule made unsymmetric."""
     random = np.random.default_rng(0)
     numbers = random.uniform(0.5, 1.5, x.size) * random.choice([-1, 1], x.size)
-    probe, share = varying(jnp.asarray(numbers, x.dtype), axes_of(x)), _share(calculus, x)
+    probe, share = varying(jnp.asarray(numbers, x.dtype), axes_of(x)), mode_tolerance(calculus, x)
 
     def differs(pattern: Pattern | None, entries: Array, true: Array, floor: Array) -> Array:
         used, terms = _times(pattern, entries, probe)
@@ -58,7 +58,8 @@ def are_wrong(
     return wrong | differs(colouring.jacobian_pattern, found.jacobian, sloped, jnp.zeros_like(x[0]))
 
 
-def _share(calculus: Calculus, x: Array) -> float:
+def mode_tolerance(calculus: Calculus, x: Array) -> float:
+    """The share of their terms by which forward and reverse mode may disagree."""
     iterates = not isinstance(calculus, Direct) and any(
         program.has_own_rule and program.primitives & {"while", HIGH_LEVEL}
         for program in calculus.programs
