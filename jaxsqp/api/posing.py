@@ -12,9 +12,8 @@ from jaxsqp.api.solution import History, Multipliers, Solution
 from jaxsqp.linalg.system import Rows
 from jaxsqp.options import Options
 from jaxsqp.problem.analysis import analyse, may_be_sparse
-from jaxsqp.problem.autodiff.calculus import Calculus, Direct
 from jaxsqp.problem.autodiff.choice import choose
-from jaxsqp.problem.autodiff.patterns import Detector
+from jaxsqp.problem.patterns import Detector
 from jaxsqp.problem.problem import Data, Problem
 from jaxsqp.problem.tracing.functions import Aux, Flat, Functions, check_sizes, trace
 from jaxsqp.problem.tracing.trees import (
@@ -45,7 +44,7 @@ class Posed:
     def is_complete(self) -> bool:
         """Whether an equal problem has equal derivatives in its data, which `jit` may keep."""
         rules = self.aux is not None and self.aux.program.has_own_rule
-        return isinstance(self.problem.calculus, Direct) and not rules
+        return self.problem.calculus.is_plain and not rules
 
     def without_throwing(self) -> "Posed":
         options = dataclasses.replace(self.problem.options, throw=False)
@@ -128,7 +127,7 @@ def pose(
     calculus = choose(
         flat, traced, may_be_sparse(x.size, traced.squares + rows.n_constraints, options), second
     )
-    options = options if traced.squares else _resolved(options, calculus)
+    options = options if traced.squares else _resolved(options, calculus.why_no_hessian)
     analysis = analyse(Detector.of(calculus, recorder.data, len(recorder.arguments)), options)
     posed = Posed(
         Problem(calculus, rows, analysis, options, traced.squares), shape, eq, ineq, traced.aux
@@ -143,18 +142,18 @@ def is_traced(values: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def _resolved(options: Options, calculus: Calculus) -> Options:
-    if not calculus.lack or options.hessian == "bfgs":
+def _resolved(options: Options, why_no_hessian: str) -> Options:
+    if not why_no_hessian or options.hessian == "bfgs":
         auto = options.hessian == "auto"
         return dataclasses.replace(options, hessian="exact") if auto else options
     if options.hessian == "exact":
         raise ValueError(
-            f"Options(hessian='exact') cannot be met: {calculus.lack}. Leave it at 'auto', which "
+            f"Options(hessian='exact') cannot be met: {why_no_hessian}. Leave it at 'auto', which "
             "then uses BFGS."
         )
     if options.linear_algebra in ("sparse", "banded"):
         raise ValueError(
-            f"Options(linear_algebra={options.linear_algebra!r}) cannot be met: {calculus.lack}, "
+            f"Options(linear_algebra={options.linear_algebra!r}) cannot be met: {why_no_hessian}, "
             "and BFGS is dense."
         )
     return dataclasses.replace(options, hessian="bfgs")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from jax.export import is_symbolic_dim
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 
 CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2")
@@ -15,6 +15,11 @@ CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", 
 def closed(program: Jaxpr | ClosedJaxpr) -> ClosedJaxpr:
     """The program with its constants, whichever way a primitive holds it."""
     return program if isinstance(program, ClosedJaxpr) else ClosedJaxpr(program, ())
+
+
+def blank(jaxpr: Jaxpr) -> ClosedJaxpr:
+    """The same with zeros for its constants, where their values do not matter."""
+    return ClosedJaxpr(jaxpr, [0] * len(jaxpr.constvars))
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:
@@ -28,22 +33,11 @@ def kind_of(atom: Any) -> str:
     return dtype.kind if isinstance(dtype, np.dtype) else "V"
 
 
-def pruned(program: ClosedJaxpr, outputs: Sequence[int] | None = None) -> ClosedJaxpr:
-    """The program for only some of its outputs, or all of them, without dead equations."""
-    jaxpr = program.jaxpr
-    results = jaxpr.outvars if outputs is None else [jaxpr.outvars[i] for i in outputs]
-    needed, kept = {atom for atom in results if isinstance(atom, Var)}, []
-    for equation in reversed(jaxpr.eqns):
-        if not needed.isdisjoint(equation.outvars):
-            kept.append(equation)
-            needed.update(atom for atom in equation.invars if isinstance(atom, Var))
-    return ClosedJaxpr(jaxpr.replace(outvars=results, eqns=kept[::-1]), program.consts)
-
-
-def live(jaxpr: Jaxpr, outputs: Sequence[int] | None = None) -> Jaxpr:
+def live(program: ClosedJaxpr, outputs: Sequence[int] | None = None) -> ClosedJaxpr:
     """What these outputs, or all of them, and the effects need. The inputs stay as they are."""
-    used = [outputs is None or index in outputs for index in range(len(jaxpr.outvars))]
-    return partial_eval.dce_jaxpr(jaxpr, used, instantiate=True)[0]
+    used = [outputs is None or index in outputs for index in range(len(program.out_avals))]
+    jaxpr, _ = partial_eval.dce_jaxpr(program.jaxpr, used, instantiate=True)
+    return ClosedJaxpr(jaxpr, program.consts)
 
 
 def equations(nested: Any) -> Iterator[JaxprEqn]:

@@ -1,6 +1,7 @@
 """Replace equations of a jaxpr, at any depth, by functions with the same inputs and results."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -13,19 +14,26 @@ Function = Callable[..., list[Any]]
 
 
 def rewritten(
-    node: Any, chosen: Callable[[JaxprEqn], bool], replacement: Callable[[JaxprEqn], Function]
+    node: Any,
+    chosen: Callable[[JaxprEqn], bool],
+    replacement: Callable[[JaxprEqn], Function],
+    within: Container[str] | None = None,
 ) -> Any:
-    """A jaxpr, or a parameter that holds some. It is the same object if no equation is chosen."""
+    """A jaxpr, or a parameter that holds some. It is the same object if no equation is chosen.
+
+    The primitives that it looks `within` may be named.
+    """
 
     def again(node: Any) -> Any:
-        return rewritten(node, chosen, replacement)
+        return rewritten(node, chosen, replacement, within)
 
     def rewrite(equation: JaxprEqn) -> JaxprEqn:
         if not chosen(equation):
+            if within is not None and equation.primitive.name not in within:
+                return equation
             return equation.replace(params={k: again(v) for k, v in equation.params.items()})
-        inputs = (atom.aval for atom in equation.invars)
         with canonical():
-            (call,) = jax.make_jaxpr(jax.jit(replacement(equation)))(*inputs).eqns
+            call = as_call(replacement(equation), *(atom.aval for atom in equation.invars))
         return equation.replace(primitive=call.primitive, params=call.params)
 
     if not any(map(chosen, equations(node))):
@@ -37,14 +45,26 @@ def rewritten(
     return type(node)(*map(again, node)) if hasattr(node, "_fields") else tuple(map(again, node))
 
 
+def as_call(function: Callable[..., Any], *types: Any) -> JaxprEqn:
+    """One equation that calls a function on inputs of these types."""
+    with jax.disable_jit(False):
+        (call,) = jax.make_jaxpr(jax.jit(function))(*types).eqns
+    return call
+
+
 def as_function(equation: JaxprEqn) -> Function:
     """One equation, as a function of its inputs."""
     inputs: list[Any] = [Var(atom.aval) for atom in equation.invars]
     outputs = [Var(atom.aval) for atom in equation.outvars]
-    alone = [equation.replace(invars=inputs, outvars=outputs)]
-    empty = jax.make_jaxpr(_nothing)().jaxpr
-    return jaxpr_as_fun(closed(empty.replace(invars=inputs, outvars=outputs, eqns=alone)))
+    alone = equation.replace(invars=inputs, outvars=outputs)
+    return jaxpr_as_fun(program_of(inputs, [alone], outputs))
 
 
-def _nothing() -> None:
-    return None
+def program_of(inputs: Sequence[Any], body: list[JaxprEqn], outputs: Sequence[Any]) -> ClosedJaxpr:
+    """The jaxpr of these equations. Its constructor differs between versions of JAX."""
+    return closed(_empty().replace(invars=list(inputs), outvars=list(outputs), eqns=body))
+
+
+@functools.cache
+def _empty() -> Jaxpr:
+    return jax.make_jaxpr(lambda: None)().jaxpr

@@ -14,7 +14,7 @@ from jaxsqp.linalg import sparse
 from jaxsqp.linalg.gathers import put, take
 from jaxsqp.linalg.matrices import PRODUCTS, ROUNDING, Diagonals
 from jaxsqp.linalg.sparse.costs import CPU
-from jaxsqp.sparsity import Pattern
+from jaxsqp.sparsity.pattern import Pattern
 from jaxsqp.xla.hints import stored
 from jaxsqp.xla.lanes import epsilon
 

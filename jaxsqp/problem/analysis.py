@@ -6,14 +6,16 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from jaxsqp import sparsity
 from jaxsqp.jaxprs.context import canonical
 from jaxsqp.jaxprs.fingerprint import digest
 from jaxsqp.linalg import dense
+from jaxsqp.linalg.sparse.plan import least_nanoseconds
 from jaxsqp.linalg.sparse_matrices import Layout
 from jaxsqp.options import Options
-from jaxsqp.problem.autodiff.coloured import Colouring
-from jaxsqp.problem.autodiff.patterns import Detector
+from jaxsqp.problem.patterns import Detector
+from jaxsqp.sparsity.bands import is_band
+from jaxsqp.sparsity.colouring import Colouring
+from jaxsqp.sparsity.pattern import Pattern, TooDense
 
 #: Dense algebra that takes less than this is not worth the time that detecting a pattern takes.
 CHEAP_NANOSECONDS = 2000
@@ -24,11 +26,12 @@ SPARSE_BYTES = 2**31  #: the most that the factors of one instance and their tab
 
 
 @dataclasses.dataclass(frozen=True)
-class Compression:
+class SparseStructure:
     """How to compute the nonzero derivatives, and how to factorise them."""
 
-    patterns: Hashable
-    colouring: Colouring = dataclasses.field(compare=False)
+    patterns: Hashable  #: a digest of them, by which it compares
+    jacobian: Colouring = dataclasses.field(compare=False)
+    hessian: Colouring = dataclasses.field(compare=False)
     layout: Layout = dataclasses.field(compare=False)
 
 
@@ -36,7 +39,7 @@ class Compression:
 class Analysis:
     linear: tuple[bool, ...]  #: for each constraint
     quadratic: bool  #: whether all are, and so is the objective's gradient
-    sparse: Compression | None  #: None for dense algebra
+    sparse: SparseStructure | None  #: None for dense algebra
     label: str  #: for `Solution.linear_algebra`
 
 
@@ -52,7 +55,7 @@ def may_be_sparse(n: int, m: int, options: Options) -> bool:
 def analyse(detector: Detector, options: Options) -> Analysis:
     """Find the linear rows and the back end. The result holds for every x and every `args`."""
     x, linear, choice = detector.x, detector.linear_rows(), options.linear_algebra
-    n, m = x.size, linear.size
+    n, m, why_no_hessian = x.size, linear.size, detector.calculus.why_no_hessian
     found = functools.partial(
         Analysis, tuple(linear.tolist()), bool(linear.all()) and detector.is_quadratic()
     )
@@ -61,17 +64,16 @@ def analyse(detector: Detector, options: Options) -> Analysis:
     if may_be_sparse(n, m, options):
         try:
             layout = _layout(detector, m, options)
-        except sparsity.TooDense as error:
+            if dense_fits and _dense_is_better(layout):
+                return found(None, "dense")
+            sparse = _structure(detector, layout)
+        except TooDense as error:
             reason, advice = str(error), "Give the patterns in Options(sparsity=...)"
         else:
-            banded = choice == "banded" or (choice == "auto" and sparsity.is_band(*layout.graph))
-            if dense_fits and not banded and _dense_is_better(layout):
-                return found(None, "dense")
-            patterns = tuple(map(digest, (*layout.jacobian[:2], *layout.hessian[:2])))
-            colouring = Colouring.of(detector.calculus, layout.jacobian, layout.hessian)
-            return found(Compression(patterns, colouring, layout), "banded" if banded else "sparse")
-    elif detector.calculus.lack:
-        reason, advice = f"{detector.calculus.lack}, and {reason}", "Give it second derivatives"
+            banded = choice == "banded" or (choice == "auto" and is_band(*layout.graph))
+            return found(sparse, "banded" if banded else "sparse")
+    elif why_no_hessian:
+        reason, advice = f"{why_no_hessian}, and {reason}", "Give it second derivatives"
     if dense_fits:
         return found(None, "dense")
     gigabytes = x.dtype.itemsize / 1e9
@@ -85,33 +87,45 @@ def analyse(detector: Detector, options: Options) -> Analysis:
 
 def _dense_is_better(layout: Layout) -> bool:
     m, n = layout.jacobian.shape
-    return dense.nanoseconds(n, m) < SPARSE_GAIN * layout.nanoseconds
+    limit = dense.nanoseconds(n, m) / SPARSE_GAIN
+    # The bound spares most dense problems the ordering, and with it the import of SciPy.
+    return limit < least_nanoseconds(layout.graph[0].size, n + m) or limit < layout.nanoseconds
 
 
 def _layout(detector: Detector, m: int, options: Options) -> Layout:
-    """Raises `TooDense` if the patterns cannot be found, or their factors cannot fit."""
-    n = detector.x.size
-    if options.sparsity is None:
-        empty = _given("hessian", ((), ()), (n, n))
-        layout = Layout(
-            empty if detector.calculus.lack else detector.hessian(m), detector.jacobian(m)
-        )
+    """Raises `TooDense` if the patterns cannot be found."""
+    n, given = detector.x.size, options.sparsity
+    if detector.calculus.why_no_hessian:
+        hessian = Pattern.from_entries((), (), (n, n))
+    elif given is None:
+        hessian = detector.hessian()
     else:
-        rows, columns = ((), ()) if detector.calculus.lack else options.sparsity.hessian
+        rows, columns = given.hessian
         hessian = _given("hessian", (np.r_[rows, columns], np.r_[columns, rows]), (n, n))
-        layout = Layout(hessian, _given("jacobian", options.sparsity.jacobian, (m, n)))
+    jacobian = detector.jacobian() if given is None else _given("jacobian", given.jacobian, (m, n))
+    return Layout(hessian, jacobian)
+
+
+def _structure(detector: Detector, layout: Layout) -> SparseStructure:
+    """Raises `TooDense` if the factors cannot fit."""
     plan = layout.cpu_plan
     needed = plan.stored * detector.x.dtype.itemsize + plan.table_bytes
     if needed > SPARSE_BYTES:
-        raise sparsity.TooDense(
+        raise TooDense(
             f"its factors would take {needed / 1e9:.2g} GB, over the limit of "
             f"{SPARSE_BYTES / 1e9:.2g} GB"
         )
-    return layout
+    only_reverse = any(part.jvp is None for part in detector.calculus.parts[1:])
+    return SparseStructure(
+        tuple(map(digest, (*layout.jacobian[:2], *layout.hessian[:2]))),
+        Colouring.of_jacobian(layout.jacobian, only_reverse),
+        Colouring.of_hessian(layout.hessian),
+        layout,
+    )
 
 
-def _given(name: str, entries: tuple, shape: tuple[int, int]) -> sparsity.Pattern:
+def _given(name: str, entries: tuple, shape: tuple[int, int]) -> Pattern:
     try:
-        return sparsity.Pattern.from_entries(entries[0], entries[1], shape)
+        return Pattern.from_entries(entries[0], entries[1], shape)
     except ValueError as error:
         raise ValueError(f"Sparsity.{name} has an index outside its shape, {shape}.") from error

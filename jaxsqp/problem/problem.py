@@ -1,20 +1,23 @@
 """A problem in flat form: what is known of it at trace time, its data, and its derivatives."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.jaxprs.builder import simplified
 from jaxsqp.jaxprs.queries import largest_array
 from jaxsqp.linalg.system import Rows
 from jaxsqp.options import Options
 from jaxsqp.problem.analysis import Analysis
 from jaxsqp.problem.autodiff import checks
-from jaxsqp.problem.autodiff.calculus import Calculus, Direct, Entries
+from jaxsqp.problem.autodiff.calculus import Calculus, Entries
 from jaxsqp.problem.autodiff.squares import Squares
-from jaxsqp.xla.hints import apart
+from jaxsqp.problem.tracing.program import Program
+from jaxsqp.xla.transcendentals import transcendentals_stored
 
 TINY_ENTRIES = 256  #: with arrays no larger, a solve takes well under a millisecond
 
@@ -38,10 +41,10 @@ class Problem:
     options: Options  #: whose `hessian` is "auto" only for Gauss-Newton
     squares: int  #: how many residuals the `calculus` has before the constraints
 
-    @property
-    def functions(self) -> Calculus | Squares:
-        """The objective and the constraints that the method sees."""
-        return Squares(self.calculus, self.squares) if self.squares else self.calculus
+    def functions(self, wrap: Callable[[Program], Any]) -> Calculus | Squares:
+        """The objective and the constraints that the method sees, with each program wrapped."""
+        calculus = dataclasses.replace(self.calculus, wrap=wrap)
+        return Squares(calculus, self.squares) if self.squares else calculus
 
     @property
     def is_tiny(self) -> bool:
@@ -56,11 +59,11 @@ class Problem:
     @property
     def mode_tolerance(self) -> float:
         """The share of their terms by which forward and reverse mode may disagree."""
-        return checks.mode_tolerance(self.calculus, self.calculus.programs[0].input_types[0])
+        return checks.mode_tolerance(self.calculus, self.calculus.program.input_types[0])
 
     def values(self, parameters: Any, x: Array) -> tuple[Array, Array]:
         """For one instance: the objective, and any residuals followed by the constraints."""
-        return self.calculus.values(parameters, x)
+        return simplified(lambda: self.calculus.values(parameters, x))
 
     def weights(self, parameters: Any, x: Array, multipliers: Array, share: Any = 1) -> Array:
         """A multiplier for each row of the `calculus`, with this `share` of each residual."""
@@ -83,16 +86,23 @@ class Problem:
         If they are `checked`, all are NaN unless J and W agree with the functions' own products.
         """
         calculus, sparse = self.calculus, self.analysis.sparse
-        colouring = None if sparse is None else sparse.colouring
-        given, multipliers = multipliers, self.weights(parameters, x, multipliers, curved)
-        if colouring is None:
-            found = calculus.dense(parameters, x, multipliers, exact and not calculus.lack)
-        else:
-            found = colouring.entries(calculus, parameters, x, multipliers, apart)
-            if multipliers.size:
-                true = self.functions.lagrangian_gradient(parameters, x, given)
-                found = found._replace(lagrangian_gradient=true)
-        if not checked or (colouring is None and isinstance(calculus, Direct)):
-            return found
-        wrong = checks.are_wrong(calculus, colouring, parameters, x, multipliers, found)
-        return jax.tree.map(lambda entries: jnp.where(wrong, jnp.nan, entries), found)
+
+        def compute() -> Entries:
+            weights, true = self.weights(parameters, x, multipliers, curved), None
+            if sparse is None:
+                second = exact and not calculus.why_no_hessian
+                hessian, jacobian = calculus.dense(parameters, x, weights, second)
+            else:  # without second derivatives, which Gauss-Newton allows, W's pattern is empty
+                hessian = calculus.coloured_hessian(sparse.hessian, parameters, x, weights)
+                jacobian = calculus.coloured_jacobian(sparse.jacobian, parameters, x)
+                if weights.size:
+                    whole = self.weights(parameters, x, multipliers)
+                    true = calculus.lagrangian_gradient(parameters, x, whole)
+            values, gradient = calculus.values(parameters, x), calculus.gradient(parameters, x)
+            found = Entries(*values, gradient, hessian, jacobian, true)
+            if not checked or (sparse is None and calculus.is_plain):
+                return found
+            wrong = checks.are_wrong(calculus, sparse, parameters, x, weights, found)
+            return jax.tree.map(lambda entries: jnp.where(wrong, jnp.nan, entries), found)
+
+        return simplified(compute, transcendentals_stored)

@@ -16,7 +16,6 @@ from jaxsqp.linalg.gauss_newton import GaussNewton
 from jaxsqp.linalg.matrices import Matrices
 from jaxsqp.linalg.sparse_matrices import Sparse
 from jaxsqp.linalg.system import Rows
-from jaxsqp.problem.autodiff.calculus import Direct
 from jaxsqp.problem.problem import Data, Problem
 from jaxsqp.runtime.batch import Batch, Target
 from jaxsqp.sqp.model import Derivatives
@@ -41,7 +40,7 @@ def chunk_size(problem: Problem, target: Target) -> int:
     if sparse is None:
         numbers += MATRICES * n * (n + m)
     else:
-        colours = sparse.colouring.jacobian.passes + sparse.colouring.hessian.passes
+        colours = sparse.jacobian.passes + sparse.hessian.passes
         numbers += 2 * sparse.layout.plan(target.cpu).stored + colours * (n + m)
     size = numbers * problem.calculus.programs[0].input_types[0].dtype.itemsize
     if not target.cpu:
@@ -143,7 +142,7 @@ class Chunk:
             parameters = tuple(array[0] if mapped else array for array, mapped in pairs)
             result = typed(parameters, *(vector[:, 0] for vector in vectors))
             return jax.tree.map(lambda array: array[..., None], result)
-        if self.target.cpu and self.problem.analysis.sparse and isinstance(calculus, Direct):
+        if self.target.cpu and self.problem.analysis.sparse and calculus.is_plain:
             arrays = [jnp.moveaxis(array, 0, -1) if mapped else array for array, mapped in pairs]
             return vmap_last(
                 lambda *arrays: typed(arrays[: len(pairs)], *arrays[len(pairs) :]),

@@ -120,7 +120,7 @@ def verified(problem: Problem, batch: Batch, outcome: Outcome) -> Outcome:
 
     def check(parameters: Any, x: Array, multipliers: Array) -> Array:
         weights = problem.weights(parameters, x, multipliers)
-        return unseen_force(problem.calculus, sparse.colouring, parameters, x, weights, tol)
+        return unseen_force(problem.calculus, sparse, parameters, x, weights, tol)
 
     def compute(batch: Batch) -> Array:
         vectors = batch.in_lanes("x"), batch.in_lanes("multipliers")

@@ -92,8 +92,10 @@ class _Solved(Operation):
         failed, (x, multipliers, _) = context.failed, context.found
         conditions = functools.partial(_conditions, self.problem)
         gain, drift = _partial_jvp(conditions, self.tree, operands, tangents)
-        if calculus.lack:
-            refused = Refused(f"Only solution.fun has a derivative, since {calculus.lack}.")
+        if calculus.why_no_hessian:
+            refused = Refused(
+                f"Only solution.fun has a derivative, since {calculus.why_no_hessian}."
+            )
             change = refused(2, *lax.stop_gradient((x, multipliers)), *nudges)
         else:
             right = jnp.where(failed, 0, -drift)
@@ -153,13 +155,13 @@ def _partial_jvp(
 
 def _conditions(problem: Problem, context: _Context) -> tuple[Array, Array | None]:
     """The Lagrangian and, if it can be differentiated, what of its gradient the data enter."""
-    calculus, rows = problem.functions.map(differentiable), problem.rows
+    calculus, rows = problem.functions(differentiable), problem.rows
     (x, _, _), data, _, active, _ = context
     multipliers = _multipliers(rows, context)
     objective, constraints = calculus.values(data.parameters, x)
     values = rows.stack(constraints, data.lower - x, x - data.upper)
     total = objective + jnp.sum(multipliers * jnp.where(active | (multipliers != 0), values, 0))
-    if problem.calculus.lack:
+    if problem.calculus.why_no_hessian:
         return total, None
     force = calculus.lagrangian_gradient(data.parameters, x, multipliers[: rows.n_constraints])
     return total, jnp.concatenate([force, jnp.where(active, values, -multipliers)])
@@ -177,14 +179,14 @@ def _multipliers(rows: Rows, context: _Context) -> Array:
 
 def _kkt_times(problem: Problem, vector: Array, context: _Context) -> Array:
     """The KKT matrix times a vector, without the rows of the bounds, which are constant."""
-    calculus, m = problem.functions.map(differentiable), problem.rows.n_constraints
+    calculus, m = problem.functions(differentiable), problem.rows.n_constraints
     x, data, active = context.found.x, context.data.parameters, context.active[:m]
     step, change, rest = jnp.split(vector, [x.size, x.size + m])
     multipliers, change = _multipliers(problem.rows, context)[:m], jnp.where(active, change, 0)
-    top = calculus.hessian_times(data, x, multipliers, step[None], jnp.asarray)
-    top += calculus.transpose_times(data, x, change[None])
-    bottom = jnp.where(active, calculus.jacobian_times(data, x, step[None], jnp.asarray)[0], 0)
-    return jnp.concatenate([top[0], bottom, jnp.zeros_like(rest)])
+    top = calculus.hessian_times(data, x, multipliers, step)
+    top += calculus.transpose_times(data, x, change)
+    bottom = jnp.where(active, calculus.jacobian_times(data, x, step), 0)
+    return jnp.concatenate([top, bottom, jnp.zeros_like(rest)])
 
 
 def _gate(failed: Array, values: PyTree) -> PyTree:

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxsqp.jaxprs.queries import largest_array, pruned, uses
+from jaxsqp.jaxprs.queries import largest_array, live, uses
 from jaxsqp.sparsity.algebra import AFFINE, Algebra, Degrees, Value, flatten
 from jaxsqp.sparsity.graph import Graph
 from jaxsqp.sparsity.interpreter import run
@@ -50,7 +50,7 @@ def jacobian_pattern(
 def hessian_pattern(
     fn: Callable[..., Any], x: jax.ShapeDtypeStruct, *unknown: Any, of_values: bool = False
 ) -> Pattern:
-    """The entries of the Hessian of the scalar `fn` that may be nonzero. Raises `TooDense`.
+    """Where the Hessian of any entry of `fn` may be nonzero. Raises `TooDense`.
 
     Curvature arises only in products, where it couples the variables of one factor with those
     of the other. Any other nonlinear function counts as a square. Both triangles are given.
@@ -72,7 +72,7 @@ def _output_labels(algebra: Algebra, program: ClosedJaxpr, x: np.ndarray) -> np.
         size = sum(aval.size for aval in program.out_avals)
         return np.broadcast_to(algebra.curve(algebra.total([x])), size)
     inputs = [Value(x), *(Value.unknown(aval.shape) for aval in program.in_avals[1:])]
-    return flatten(output.labels for output in run(algebra, pruned(program), inputs))
+    return flatten(output.labels for output in run(algebra, live(program), inputs))
 
 
 def _couplings(left: Pattern, right: Pattern) -> Pattern:

@@ -9,11 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxsqp.jaxprs.queries import CALLS, closed, kind_of, pruned, shape_of
+from jaxsqp.jaxprs.interpreter import interpret
+from jaxsqp.jaxprs.queries import CALLS, closed, kind_of, live, shape_of
 from jaxsqp.jaxprs.rules import HIGH_LEVEL, expanded, has_own_rule
 from jaxsqp.notices import warn_once
+from jaxsqp.sparsity import loops
 from jaxsqp.sparsity.algebra import Algebra, Degrees, Value
 from jaxsqp.sparsity.arithmetic import ARITHMETIC
 from jaxsqp.sparsity.exactness import is_exact
@@ -21,39 +23,30 @@ from jaxsqp.sparsity.indexing import INDEXING
 from jaxsqp.sparsity.numerics import FOLDS, MOVES, choose
 from jaxsqp.sparsity.pattern import MAX_ENTRIES, check_budget
 
-from . import loops
-
 
 def run(algebra: Algebra, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
     """The outputs of a program, given its inputs."""
-    jaxpr = program.jaxpr
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values.update(
-        zip(jaxpr.constvars, map(_constant, program.consts, jaxpr.constvars), strict=True)
-    )
+    return interpret(program, inputs, functools.partial(_results, algebra), _constant)
 
-    def read(atom: Any) -> Value:
-        return _constant(atom.val, atom) if isinstance(atom, Literal) else values[atom]
 
-    for equation in jaxpr.eqns:
-        shapes = [shape_of(output) for output in equation.outvars]
-        check_budget(sum(map(math.prod, shapes)), 5 * MAX_ENTRIES)
-        arguments = [read(atom) for atom in equation.invars]
-        try:
-            results = _apply(algebra, equation, arguments)
-        except (AttributeError, LookupError, TypeError, ValueError) as error:
-            # So fails a rule whose primitive has changed in JAX. That must not cost the solve.
-            warn_once(
-                f"jaxsqp cannot read the sparsity of `{equation.primitive.name}` in JAX "
-                f"{jax.__version__} ({type(error).__name__}), and takes it for dense and "
-                "nonlinear. The answer is the same, but may come slower. Please report this. "
-                "Options(sparsity=...) gives the patterns by hand."
-            )
-            results = _dense(algebra, equation, *arguments)
-        for output, shape, result in zip(equation.outvars, shapes, results, strict=True):
-            fits = result.labels.shape == shape
-            values[output] = result if fits else Value(np.broadcast_to(result.labels, shape))
-    return [read(atom) for atom in jaxpr.outvars]
+def _results(algebra: Algebra, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    shapes = [shape_of(output) for output in equation.outvars]
+    check_budget(sum(map(math.prod, shapes)), 5 * MAX_ENTRIES)
+    try:
+        results = _apply(algebra, equation, inputs)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        # So fails a rule whose primitive has changed in JAX. That must not cost the solve.
+        warn_once(
+            f"jaxsqp cannot read the sparsity of `{equation.primitive.name}` in JAX "
+            f"{jax.__version__} ({type(error).__name__}), and takes it for dense and "
+            "nonlinear. The answer is the same, but may come slower. Please report this. "
+            "Options(sparsity=...) gives the patterns by hand."
+        )
+        results = _dense(algebra, equation, *inputs)
+    return [
+        result if result.labels.shape == shape else Value(np.broadcast_to(result.labels, shape))
+        for result, shape in zip(results, shapes, strict=True)
+    ]
 
 
 def _apply(algebra: Algebra, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
@@ -83,9 +76,9 @@ def _dense(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
 
 def _call(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
     if equation.primitive.name == HIGH_LEVEL:
-        return run(algebra, pruned(expanded(equation)), inputs)
+        return run(algebra, live(expanded(equation)), inputs)
     keys = [key for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in equation.params]
-    return run(algebra, pruned(closed(equation.params[keys[0]])), inputs)
+    return run(algebra, closed(equation.params[keys[0]]), inputs)
 
 
 def _custom_derivative(algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
@@ -110,7 +103,7 @@ def _cond(algebra: Algebra, equation: JaxprEqn, which: Value, *inputs: Value) ->
     branches = equation.params["branches"]
     if which.known is not None:
         return run(algebra, branches[int(np.clip(which.known, 0, len(branches) - 1))], inputs)
-    outcomes = zip(*(run(algebra, pruned(branch), inputs) for branch in branches), strict=True)
+    outcomes = zip(*(run(algebra, branch, inputs) for branch in branches), strict=True)
     return [_either(algebra, which, [case.labels for case in cases]) for cases in outcomes]
 
 

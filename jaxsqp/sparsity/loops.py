@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxsqp.jaxprs.queries import largest_array, pruned, scan_counts, shape_of
+from jaxsqp.jaxprs.queries import largest_array, live, scan_counts, shape_of
 from jaxsqp.sparsity.algebra import Algebra, Label, Value, flatten
 from jaxsqp.sparsity.pattern import MAX_ENTRIES
 
@@ -22,7 +22,7 @@ _LONGEST_WHILE = 100_000
 def scan(run: Run, algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
     """Follow a scan: all steps at once if it is long, and otherwise one by one."""
     params = equation.params
-    body, length = pruned(params["jaxpr"]), params["length"]
+    body, length = params["jaxpr"], params["length"]
     fixed, carried = scan_counts(equation)
     constants, state = inputs[:fixed], inputs[fixed : fixed + carried]
 
@@ -65,7 +65,7 @@ def _all_at_once(
         return None
     try:
         every_step = jax.vmap(jaxpr_as_fun(body), tuple(axes), axis_size=length)
-        batched = pruned(jax.make_jaxpr(every_step)(*shapes))
+        batched = live(jax.make_jaxpr(every_step)(*shapes))
     except (NotImplementedError, ValueError):  # some primitive has no batching rule
         return None
     if largest_array(batched) > MAX_ENTRIES:
@@ -101,7 +101,7 @@ def _counters(
     known = [i for i, value in enumerate(state) if value.known is not None]
     if not known:
         return {}
-    counting, history, current = pruned(body, known), [], list(state)
+    counting, history, current = live(body, known), [], list(state)
     blank = [Value.unknown(value.labels.shape) for value in state]
     for step in range(length):
         current = [value if i in known else blank[i] for i, value in enumerate(current)]
@@ -118,7 +118,7 @@ def _counters(
 def while_loop(run: Run, algebra: Algebra, equation: JaxprEqn, *inputs: Value) -> list[Value]:
     """Follow a loop while its condition is known, then allow any number of further steps."""
     params = equation.params
-    condition, body = pruned(params["cond_jaxpr"]), pruned(params["body_jaxpr"])
+    condition, body = live(params["cond_jaxpr"]), live(params["body_jaxpr"])
     split, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     condition_constants, constants, state = inputs[:split], inputs[split:fixed], [*inputs[fixed:]]
     for _ in range(_LONGEST_WHILE):

@@ -113,11 +113,11 @@ def _jaxsqp_apart(array: jax.Array) -> jax.Array:
     return _identity(array)
 
 
-_named, APART = jax.jit(_jaxsqp_apart), _jaxsqp_apart.__name__
+_named = jax.jit(_jaxsqp_apart)
 
 
 def apart(array: jax.Array) -> jax.Array:
-    """The same array, but computed by a loop of its own. A jaxpr calls that `APART`."""
+    """The same array, but computed by a loop of its own. In a jaxpr it is `builder.APART`."""
     return _named(array) if _is_tried() else array
 
 

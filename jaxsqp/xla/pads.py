@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsqp.jaxprs.builder import Atom, Builder
 from jaxsqp.xla.hints import apart
 
 
@@ -16,27 +17,34 @@ class Pieces(NamedTuple):
 
     axis: int
     length: int
-    parts: tuple[tuple[int, Array], ...]
-    whole: tuple[Array, ...] = ()
+    parts: tuple[tuple[int, Atom], ...]
+    whole: tuple[Atom, ...] = ()
 
     @classmethod
-    def of_pad(cls, array: Array, padding: Any) -> "Pieces | None":
+    def of_pad(cls, array: Atom, padding: Any) -> "Pieces | None":
         """What `lax.pad` gives with zeros, if it only lengthens one axis at its ends."""
         padded = [(axis, *sides) for axis, sides in enumerate(padding) if any(sides)]
         if len(padded) != 1 or min(padded[0]) < 0 or padded[0][-1]:
             return None
         axis, low, high, _ = padded[0]
-        return cls(axis, low + array.shape[axis] + high, ((low, array),))
+        return cls(axis, low + array.aval.shape[axis] + high, ((low, array),))
 
-    def plus(self, other: "Pieces | Array") -> "Pieces":
+    def plus(self, other: "Pieces | Atom") -> "Pieces":
         """With more pieces along the same axis, or a whole array."""
         if isinstance(other, Pieces):
             return self._replace(parts=self.parts + other.parts, whole=self.whole + other.whole)
         return self._replace(whole=(*self.whole, other))
 
-    def joined(self) -> Array:
-        axis, like = self.axis, self.parts[0][1]
-        spans = [(start, start + part.shape[axis], part) for start, part in self.parts]
+    def joined(self, builder: Builder) -> Atom:
+        """The sum as one array."""
+        starts, parts = zip(*self.parts, strict=True)
+        name = self.axis, self.length, starts
+        return builder.call(name, self._joined, *parts, *self.whole)[0]
+
+    def _joined(self, *arrays: Array) -> Array:
+        axis, like, whole = self.axis, arrays[0], arrays[len(self.parts) :]
+        pairs = zip(self.parts, arrays, strict=False)
+        spans = [(start, start + part.shape[axis], part) for (start, _), part in pairs]
         cuts = sorted({0, self.length, *(end for span in spans for end in span[:2])})
 
         def between(low: int, high: int) -> Array:
@@ -49,4 +57,4 @@ class Pieces(NamedTuple):
             return apart(sum(terms[1:], terms[0])) if terms else jnp.zeros_like(like, shape=shape)
 
         # Fused with other work, a concatenation tests each entry for its origin.
-        return sum(self.whole, apart(lax.concatenate(list(map(between, cuts, cuts[1:])), axis)))
+        return sum(whole, apart(lax.concatenate(list(map(between, cuts, cuts[1:])), axis)))

@@ -5,122 +5,121 @@ a state and stacks them again then has loops of one entry innermost. With the ba
 such loop is over contiguous entries.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxsqp.jaxprs.queries import closed, equations, kind_of, pruned, shape_of
-from jaxsqp.xla.hints import APART, apart
+from jaxsqp.jaxprs.builder import APART, Atom, Builder, is_inlined, operation
+from jaxsqp.jaxprs.interpreter import interpret
+from jaxsqp.jaxprs.queries import closed, live, shape_of
+from jaxsqp.jaxprs.rewriting import as_function
+from jaxsqp.xla.hints import apart
 from jaxsqp.xla.pads import Pieces
 from jaxsqp.xla.varying import axes_of, explicit_mesh
 
 #: These move the axis only if some operand lacks it, so each is given it.
 _ELEMENTWISE = "add add_any sub mul div max min pow atan2 select_n eq ne lt le gt ge and or"
-#: These hold no function but a plain jaxpr, and have no effects.
-_NESTED = "jit cond reduce scatter scatter-add"
-
-
-class _Value(NamedTuple):
-    array: Any
-    mapped: bool
-
-    def spread(self, size: int) -> Array:
-        """With the last axis, whether it had one or not."""
-        if self.mapped:
-            return self.array
-        shape = jnp.shape(self.array)
-        return lax.broadcast_in_dim(self.array, (*shape, size), tuple(range(len(shape))))
 
 
 def vmap_last(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bool]) -> Any:
     """`function(*arrays)` along the last axis of those that are `mapped`, and of every result."""
-    values, axes = list(map(_Value, arrays, mapped)), tuple(-1 if m else None for m in mapped)
+    axes = tuple(-1 if has_axis else None for has_axis in mapped)
     if axes_of(arrays) or explicit_mesh(arrays):
         return jax.vmap(function, axes, -1)(*arrays)
-    single = (array[..., 0] if has_axis else array for array, has_axis in values)
+    pairs = list(zip(map(jax.typeof, arrays), mapped, strict=True))
+    single = (aval.update(shape=aval.shape[:-1]) if has_axis else aval for aval, has_axis in pairs)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
-    if program.effects or not all(map(_is_plain, equations(program))):
+    program = live(program)
+    if program.effects or axes_of([result.aval for e in program.eqns for result in e.outvars]):
         results = jax.vmap(jaxpr_as_fun(program), axes, -1)(*arrays)
     else:
-        size = next(array.shape[-1] for array, has_axis in values if has_axis)
-        results = [value.spread(size) for value in _evaluate(pruned(program), values, size)]
+        mapper = _Mapper(next(aval.shape[-1] for aval, has_axis in pairs if has_axis))
+        outputs = mapper.run(program, list(map(_Value, map(mapper.input, arrays), mapped)))
+        results = mapper.evaluate([mapper.spread(mapper.joined(value)) for value in outputs])
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _is_plain(equation: JaxprEqn) -> bool:
-    arrays = [*equation.invars, *equation.outvars]
-    nested = any(equations(tuple(equation.params.values())))
-    return (
-        (not nested or equation.primitive.name in _NESTED.split())
-        and all(kind_of(array) in "biuf" for array in arrays)
-        and not axes_of([array.aval for array in arrays])
-    )
+class _Value(NamedTuple):
+    atom: Atom
+    mapped: bool
 
 
-def _evaluate(program: ClosedJaxpr, inputs: list[_Value], size: int) -> list[_Value]:
-    jaxpr, constants = program.jaxpr, [_Value(constant, False) for constant in program.consts]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], constants + inputs, strict=True))
-    sums: dict[Any, Pieces] = {}  # those that are joined only when they are read
+class _Mapper(Builder):
+    """Builds the mapped program. A sum of `Pieces` is joined only when it is read."""
 
-    def read(atom: Any) -> _Value:
-        if isinstance(atom, Literal):
-            return _Value(atom.val, False)
-        if atom not in known:
-            known[atom] = _Value(sums[atom].joined(), True)
-        return known[atom]
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self._size = size
 
-    def as_pieces(equation: JaxprEqn) -> Pieces | None:
+    def run(self, program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
+        return interpret(program, inputs, self._apply, lambda *c: _Value(self.input(*c), False))
+
+    def joined(self, value: _Value | Pieces) -> _Value:
+        return _Value(value.joined(self), True) if isinstance(value, Pieces) else value
+
+    def spread(self, value: _Value) -> Atom:
+        """With the last axis, whether it had one or not."""
+        spread = functools.partial(_spread, size=self._size)
+        return value.atom if value.mapped else self.call(_spread, spread, value.atom)[0]
+
+    def _apply(self, equation: JaxprEqn, inputs: list[Any]) -> Sequence[_Value | Pieces]:
+        if is_inlined(equation):
+            return self.run(closed(equation.params["jaxpr"]), inputs)
+        if pieces := self._as_pieces(equation, inputs):
+            return [pieces]
+        atoms, mapped = zip(*map(self.joined, inputs), strict=True) if inputs else ((), ())
+        if not any(mapped):
+            return [_Value(result, False) for result in self.add(equation, list(atoms))]
+        rule = functools.partial(_batched, equation, mapped, self._size)
+        return [_Value(a, True) for a in self.call((operation(equation), mapped), rule, *atoms)]
+
+    def _as_pieces(self, equation: JaxprEqn, inputs: list[Any]) -> Pieces | None:
         if equation.primitive.name == "pad":
-            (array, has_axis), (filling, _) = map(read, equation.invars)
-            if has_axis and not isinstance(filling, jax.core.Tracer) and filling == 0:
-                return Pieces.of_pad(array, (*equation.params["padding_config"], (0, 0, 0)))
+            (array, has_axis), (filling, _) = map(self.joined, inputs)
+            if has_axis and getattr(filling, "val", None) == 0:
+                return Pieces.of_pad(array, equation.params["padding_config"])
         if equation.primitive.name == "add_any":
-            lazy = [sums.get(a) if not isinstance(a, Literal) else None for a in equation.invars]
-            for first, second, atom in zip(lazy, lazy[::-1], equation.invars[::-1], strict=True):
-                if first:
-                    alike = second and second.axis == first.axis
-                    return first.plus(second if second and alike else read(atom).spread(size))
+            for first, second in inputs, inputs[::-1]:
+                if isinstance(first, Pieces):
+                    alike = isinstance(second, Pieces) and second.axis == first.axis
+                    return first.plus(second if alike else self.spread(self.joined(second)))
         return None
 
-    for equation in jaxpr.eqns:
-        if pieces := as_pieces(equation):
-            sums[equation.outvars[0]] = pieces
-        else:
-            with equation.ctx.manager:
-                results = _apply(equation, list(map(read, equation.invars)), size)
-            known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+
+def _spread(array: Array, size: int) -> Array:
+    return lax.broadcast_in_dim(array, (*array.shape, size), tuple(range(array.ndim)))
 
 
-def _apply(equation: JaxprEqn, inputs: list[_Value], size: int) -> list[_Value]:
-    name, params, arrays = equation.primitive.name, equation.params, [v.array for v in inputs]
-
-    def bind(*arrays: Any) -> list[Any]:
-        results = equation.primitive.bind(*arrays, **params)
-        return results if equation.primitive.multiple_results else [results]
-
-    if not any(value.mapped for value in inputs):
-        return [_Value(result, False) for result in bind(*arrays)]
-    if name == "jit" and params["name"] != APART:
-        return _evaluate(closed(params["jaxpr"]), inputs, size)
-    shape = *shape_of(equation.outvars[0]), size
-    if name == "jit":
-        results = [apart(arrays[0])]
-    elif name in _ELEMENTWISE.split():
-        results = bind(*(jnp.broadcast_to(value.spread(size), shape) for value in inputs))
-    elif name in ("concatenate", "stack"):
-        results = bind(*(value.spread(size) for value in inputs))
-    elif name == "broadcast_in_dim":
+def _batched(equation: JaxprEqn, mapped: Sequence[bool], size: int, *arrays: Array) -> Any:
+    """The results of one equation, with the axis last."""
+    name, params = equation.primitive.name, equation.params
+    shape, bind = (
+        (*shape_of(equation.outvars[0]), size),
+        functools.partial(equation.primitive.bind, **params),
+    )
+    spread = (a if m else _spread(a, size) for a, m in zip(arrays, mapped, strict=True))
+    if name == "jit" and params["name"] == APART:
+        return apart(arrays[0])
+    if name in _ELEMENTWISE.split():
+        pairs = zip(arrays, spread, strict=True)
+        scalars = name not in ("add_any", "select_n")  # which the others take as they are
+        return bind(
+            *(a if scalars and not a.ndim else jnp.broadcast_to(b, shape) for a, b in pairs)
+        )
+    if name in ("concatenate", "stack"):
+        return bind(*spread)
+    if name == "broadcast_in_dim":
         axes = *params["broadcast_dimensions"], len(shape) - 1
-        results = [lax.broadcast_in_dim(arrays[0], shape, axes)]
-    elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        results = [lax.reshape(arrays[0], shape)]
-    elif name == "transpose":
-        results = [lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))]
-    else:
-        results = jax.vmap(bind, tuple(-1 if v.mapped else None for v in inputs), -1)(*arrays)
-    return [_Value(result, True) for result in results]
+        return lax.broadcast_in_dim(arrays[0], shape, axes)
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return lax.reshape(arrays[0], shape)
+    if name == "transpose":
+        return lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))
+    return jax.vmap(
+        as_function(equation), tuple(-1 if has_axis else None for has_axis in mapped), -1
+    )(*arrays)

@@ -62,9 +62,9 @@ def test_the_solver_gets_a_collective_of_the_data_as_data(place):
     def slope(a):
         functions = Functions(PLACES[place], None, None)
         posed, inputs = pose(functions, 1.0, (a,), None, (None, None), None, jaxsqp.Options())
-        calculus, x = posed.problem.calculus, inputs.x
+        calculus, x = posed.problem.functions(differentiable), inputs.x
         assert not any(named_axes(program.jaxpr) for program in calculus.programs)
-        return calculus.map(differentiable).lagrangian_gradient(inputs.data.parameters, x, x[:0])[0]
+        return calculus.lagrangian_gradient(inputs.data.parameters, x, x[:0])[0]
 
     slopes, pull_back = jax.vjp(jax.jit(jax.vmap(slope, axis_name="i")), DATA)
     np.testing.assert_allclose(slopes, [-3, -3], rtol=1e-6)

@@ -15,7 +15,7 @@ from jaxsqp import Options, Sparsity
 from jaxsqp.api.posing import pose
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.sensitivity.in_data import differentiable
-from jaxsqp.sparsity import jacobian_pattern
+from jaxsqp.sparsity.detection import jacobian_pattern
 
 pytestmark = pytest.mark.usefixtures("x64")
 RATES = np.array([0.8, 1.25])
@@ -50,8 +50,8 @@ def test_the_matrices_that_the_method_gets(name):
         found = jax.jit(partial(problem.entries, exact=exact, checked=False))(data, x, weights)
         expected = jacobian, hessian * exact
         if algebra == "banded":
-            colouring = problem.analysis.sparse.colouring
-            patterns = colouring.jacobian_pattern, colouring.hessian_pattern
+            sparse = problem.analysis.sparse
+            patterns = sparse.jacobian.pattern, sparse.hessian.pattern
             expected = [a[pattern[:2]] for a, pattern in zip(expected, patterns, strict=True)]
             sizes = [len(entries) for entries in expected]
             assert sizes == [6, 10] or (name in COSTLY and np.count_nonzero(expected[1]) == 10)
@@ -66,7 +66,7 @@ def test_the_gradient_has_both_modes_in_the_data(name):
     problem, data = posed(lambda x, rate: SMOOTH[name](x, rate).sum(), x, (RATES[0],))
 
     def slope(rate):
-        calculus = problem.calculus.map(differentiable)
+        calculus = problem.functions(differentiable)
         return calculus.lagrangian_gradient((rate, *data[1:]), jnp.asarray(x), jnp.zeros(0))
 
     expected = (1 + np.outer(RATES, x)) * np.exp(np.outer(RATES, x))
@@ -145,7 +145,7 @@ def test_a_rule_is_data():
     def problem_and_slope(*rule):
         problem, data = posed(pulled_to(*rule), np.zeros(2), eq=pulled_to(*rule))
         assert problem.analysis.linear == (False,)
-        return problem, problem.calculus.gradient(data, jnp.zeros(2))[1]
+        return problem, problem.calculus.gradient(data, jnp.zeros(2))
 
     (first, _), (second, slope) = (problem_and_slope(centre) for centre in (RATES, 2 * RATES))
     assert first == second != problem_and_slope(RATES, 3)[0]
@@ -169,7 +169,7 @@ def test_a_pattern_follows_the_rule_and_not_the_body():
     function = jax.custom_vjp(lambda x: x)
     function.defvjp(lambda x: (x, x), lambda x, weight: (jnp.roll(weight * x, 1),))
     problem, _ = posed(jnp.sum, np.ones(3), eq=function, linear_algebra="banded")
-    assert problem.analysis.sparse.colouring.jacobian_pattern.columns.tolist() == [1, 2, 0]
+    assert problem.analysis.sparse.jacobian.pattern.columns.tolist() == [1, 2, 0]
 
 
 @pytest.mark.parametrize("function", [jax.nn.relu, jax.nn.softplus, jnp.sinc, jnp.linalg.det])
@@ -180,7 +180,7 @@ def test_jaxs_own_rules_need_no_trial_and_are_not_mistaken_for_the_users(functio
     surrogate = jax.custom_jvp(function)
     surrogate.defjvps(lambda dx, value, _: jnp.ones_like(value) * dx.sum())
     assert problem(function) == problem(function)
-    assert len(problem(function).calculus.programs) == 1 < len(problem(surrogate).calculus.programs)
+    assert problem(function).calculus.is_plain and not problem(surrogate).calculus.is_plain
 
 
 @pytest.mark.parametrize(

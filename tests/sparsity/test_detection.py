@@ -8,7 +8,8 @@ from jax import lax
 from jax.extend.core import Primitive
 
 from jaxsqp.notices import warn_once
-from jaxsqp.sparsity import TooDense, hessian_pattern, jacobian_pattern, linear_rows
+from jaxsqp.sparsity.detection import hessian_pattern, jacobian_pattern, linear_rows
+from jaxsqp.sparsity.pattern import TooDense
 
 SIZE = 24
 SHUFFLE = np.random.default_rng(0).permutation(SIZE)

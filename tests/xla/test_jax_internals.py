@@ -21,8 +21,8 @@ from jaxsqp.jaxprs.rules import has_own_rule, has_rule
 from jaxsqp.notices import warn_once
 from jaxsqp.problem.tracing.collectives import named_axes
 from jaxsqp.problem.tracing.functions import Functions
-from jaxsqp.sparsity import jacobian_pattern
 from jaxsqp.sparsity.arithmetic import ARITHMETIC
+from jaxsqp.sparsity.detection import jacobian_pattern
 from jaxsqp.sparsity.indexing import INDEXING
 from jaxsqp.sparsity.interpreter import _CONTROL
 from jaxsqp.sparsity.numerics import FOLDS
@@ -119,7 +119,7 @@ def test_a_problem_with_a_root_finder_equals_itself():
 
     (problem, data), (again, _) = posed(fun, 8.0), posed(fun, 8.0)
     assert problem == again
-    np.testing.assert_allclose(problem.calculus.gradient(data, jnp.array([8.0]))[1], 1 / 12, 1e-5)
+    np.testing.assert_allclose(problem.calculus.gradient(data, jnp.array([8.0])), 1 / 12, 1e-5)
 
 
 @pytest.fixture
@@ -174,4 +174,4 @@ def test_a_rule_that_only_a_preview_allows_is_kept(previews):
 
     (first, data), (same, _), (other, _) = map(problem, (3, 3, 4))
     assert first == same != other
-    np.testing.assert_allclose(first.calculus.gradient(data, jnp.array([2.0]))[1], 6)
+    np.testing.assert_allclose(first.calculus.gradient(data, jnp.array([2.0])), 6)

@@ -4,7 +4,9 @@ J is the Jacobian of c, and W the Hessian of the Lagrangian `f + λᵀc`.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +17,7 @@ from jax import Array
 from jaxsqp.problem.autodiff.modes import each
 from jaxsqp.problem.autodiff.parts import Part
 from jaxsqp.problem.tracing.program import Data, Program
-from jaxsqp.sparsity.compression import Function, pushforward
+from jaxsqp.sparsity.colouring import Colouring
 from jaxsqp.xla.trailing import vmap_last
 from jaxsqp.xla.varying import axes_of, varying
 
@@ -34,147 +36,115 @@ class Entries(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Direct:
-    """For a program that JAX can differentiate twice in either mode, with no rule of the user's.
+class Calculus:
+    """The functions and their products with one vector, as a sum over `parts`."""
 
-    The `_times` methods take a matrix with a seed in each row. What the seeds share, and the
-    result, go through `keep`.
-    """
-
-    program: Program
-    lack = ""
+    program: Program  #: the objective, the equalities and the inequalities
+    #: The parts with their derivatives, unless JAX can be left to take them: see `choice.py`.
+    traced: tuple[Part, ...] = ()
+    wrap: Callable[[Program], Any] = lambda program: program  #: makes a function of each program
 
     @property
-    def programs(self) -> list[Program]:
-        return [self.program]
+    def is_plain(self) -> bool:
+        """Whether it has both modes at second order, and no rule of the user's."""
+        return not self.traced
 
-    def map(self, function: Callable[[Program], Any]) -> "Direct":
-        return Direct(function(self.program))
-
-    def values(self, data: Data, x: Array) -> tuple[Array, Array]:
-        objective, *rows = self.program(data, x)
-        return objective, jnp.concatenate([row for row in rows if row.size] or [x[:0]])
-
-    def gradient(self, data: Data, x: Array) -> tuple[tuple[Array, Array], Array]:
-        """The values, and the gradient of f."""
-        return jax.value_and_grad(lambda x: self.values(data, x), has_aux=True)(x)
-
-    def lagrangian_gradient(self, data: Data, x: Array, multipliers: Array) -> Array:
-        return self._pulled(data, x, multipliers)[0]
-
-    def jacobian_times(self, data: Data, x: Array, seeds: Array, keep: Function) -> Array:
-        return _of_rows(pushforward(lambda x: self.values(data, x)[1], x, keep), seeds, keep)
-
-    def transpose_times(self, data: Data, x: Array, seeds: Array) -> Array:
-        return jax.vmap(jax.vjp(lambda x: self.values(data, x)[1], x)[1])(seeds)[0]
-
-    def hessian_times(
-        self, data: Data, x: Array, multipliers: Array, seeds: Array, keep: Function
-    ) -> Array:
-        linear = pushforward(lambda x: self.lagrangian_gradient(data, x, multipliers), x, keep)
-        return _of_rows(linear, seeds, keep)
-
-    def dense(self, data: Data, x: Array, multipliers: Array, exact: bool) -> Entries:
-        """Unless `exact`, no second derivative is taken and W is zero."""
-        values, gradient = self.gradient(data, x)
-        if not exact:
-            jacobian = self.transpose_times(data, x, _identity(len(multipliers), x))
-            return Entries(*values, gradient, jnp.zeros(2 * x.shape, x.dtype), jacobian)
-
-        def column(seed: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: self._pulled(data, x, multipliers), (x,), (seed,))[1]
-
-        return Entries(*values, gradient, *jax.vmap(column, out_axes=1)(_identity(x.size, x)))
-
-    def _pulled(self, data: Data, x: Array, multipliers: Array) -> tuple[Array, Array]:
-        (objective, constraints), pull_back = jax.vjp(lambda x: self.values(data, x), x)
-        return pull_back((jnp.ones_like(objective), multipliers))[0], constraints
-
-
-@dataclasses.dataclass(frozen=True)
-class ByParts:
-    """The same for any other functions, each of which has modes of its own."""
-
-    objective: Part
-    constraints: tuple[Part, ...]
-
-    @property
+    @cached_property
     def parts(self) -> tuple[Part, ...]:
-        return self.objective, *self.constraints
-
-    @property
-    def lack(self) -> str:
-        """Why there are no second derivatives, or nothing."""
-        return next((part.lack for part in self.parts if part.lack), "")
+        """The objective, and then the blocks of constraints that have any rows."""
+        if self.traced:
+            return tuple(part.map(self.wrap) for part in self.traced)
+        programs = map(self.program.quiet().only, ([0], [1, 2]))
+        return tuple(Part.plain(p.size, self.wrap(p)) for p in programs if p.size)
 
     @property
     def programs(self) -> list[Program]:
-        return [p for part in self.parts for p in vars(part).values() if isinstance(p, Program)]
+        """All that were traced from the user's functions."""
+        return [program for part in self.traced for program in part.programs] or [self.program]
 
-    def map(self, function: Callable[[Program], Any]) -> "ByParts":
-        objective, *constraints = (part.map(function) for part in self.parts)
-        return ByParts(objective, tuple(constraints))
+    @property
+    def why_no_hessian(self) -> str:
+        """Why there are no second derivatives, or nothing."""
+        return next(filter(None, (part.why_no_hessian for part in self.traced)), "")
 
     def values(self, data: Data, x: Array) -> tuple[Array, Array]:
-        objective, *rows = (part.values(data, x)[0] for part in self.parts)
-        return objective, jnp.concatenate([x[:0], *rows])
+        """f and c."""
+        functions = [self.wrap(self.program)] if self.is_plain else [p.values for p in self.parts]
+        objective, *rows = (value for function in functions for value in function(data, x))
+        return objective, _joined(rows, x[:0])
 
-    def gradient(self, data: Data, x: Array) -> tuple[tuple[Array, Array], Array]:
-        return self.values(data, x), self.objective.pullback(data, x, jnp.ones_like(x[:1]))
+    def gradient(self, data: Data, x: Array) -> Array:
+        """That of f."""
+        return self.parts[0].transpose_times(data, x, jnp.ones_like(x[:1]))
 
     def lagrangian_gradient(self, data: Data, x: Array, multipliers: Array) -> Array:
-        return _sum([part.pullback(data, x, w) for part, w in self._weighted(x, multipliers)])
+        return _sum([p.transpose_times(data, x, w) for p, w in self._weighted(x, multipliers)])
 
-    def jacobian_times(self, data: Data, x: Array, seeds: Array, keep: Function) -> Array:
-        blocks = (each(lambda v, p=p: p.pushforward(data, x, v), seeds) for p in self.constraints)
-        return keep(jnp.hstack([seeds[:, :0], *blocks]))
+    def jacobian_times(self, data: Data, x: Array, v: Array) -> Array:
+        return _joined([part.jacobian_times(data, x, v) for part in self.parts[1:]], x[:0])
 
-    def transpose_times(self, data: Data, x: Array, seeds: Array) -> Array:
-        pairs = zip(self.constraints, self._split(seeds), strict=True)
-        terms = [each(lambda w, p=part: p.pullback(data, x, w), block) for part, block in pairs]
-        return _sum([jnp.zeros_like(x, shape=(len(seeds), x.size)), *terms])
+    def transpose_times(self, data: Data, x: Array, w: Array) -> Array:
+        terms = [p.transpose_times(data, x, block) for p, block in self._weighted(x, w)[1:]]
+        return _sum(terms) if terms else jnp.zeros_like(x)
 
-    def hessian_times(
-        self, data: Data, x: Array, multipliers: Array, seeds: Array, keep: Function
+    def hessian_times(self, data: Data, x: Array, multipliers: Array, v: Array) -> Array:
+        return _sum([p.hessian_times(data, x, w, v) for p, w in self._weighted(x, multipliers)])
+
+    def coloured_jacobian(self, colouring: Colouring, data: Data, x: Array) -> Array:
+        """The entries of J in a pattern."""
+        products = partial(self.jacobian_times, data, x), partial(self.transpose_times, data, x)
+        forward, reverse = (partial(self._columns, times, x) for times in products)
+        return colouring.entries(forward, reverse, x.dtype)
+
+    def coloured_hessian(
+        self, colouring: Colouring, data: Data, x: Array, multipliers: Array
     ) -> Array:
-        pairs = self._weighted(x, multipliers)
-        terms = [each(lambda v, p=p, w=w: p.curvature(data, x, w, v), seeds) for p, w in pairs]
-        return keep(_sum(terms))
+        """Those of W."""
+        times = partial(self.hessian_times, data, x, multipliers)
+        columns = partial(self._columns, times, x)
+        return colouring.entries(columns, columns, x.dtype)
 
-    def dense(self, data: Data, x: Array, multipliers: Array, exact: bool) -> Entries:
-        values, gradient = self.gradient(data, x)
-        hessian, identity = jnp.zeros(2 * x.shape, x.dtype), _identity(x.size, x)
-        if exact:
-            hessian = self.hessian_times(data, x, multipliers, identity, jnp.asarray)
-            hessian = (hessian + hessian.T) / 2  # a rule may be approximate
+    def dense(self, data: Data, x: Array, multipliers: Array, exact: bool) -> tuple[Array, Array]:
+        """W and J in full. Unless `exact`, no second derivative is taken and W is zero."""
+
+        def matrix(product: Callable[..., Array], size: int, *given: Array) -> Array:
+            identity = jnp.eye(size, dtype=x.dtype)
+            return self._columns(partial(product, data, x, *given), x, identity, dense=True)
 
         def block(part: Part) -> Array:
-            if part.pull is None or (part.push is not None and part.size > x.size):
-                return each(lambda v: part.pushforward(data, x, v), identity).T
-            return each(lambda w: part.pullback(data, x, w), _identity(part.size, x))
+            # Forward mode is free beside W, whose passes it shares.
+            forward = exact if self.is_plain else part.jvp is not None and part.size > x.size
+            if forward or part.vjp is None:
+                return matrix(part.jacobian_times, x.size)
+            return matrix(part.transpose_times, part.size).T
 
-        jacobian = jnp.concatenate([identity[:0], *map(block, self.constraints)])
-        return Entries(*values, gradient, hessian, jacobian)
+        hessian = jnp.zeros_like(x, shape=2 * x.shape)
+        if exact:
+            hessian = matrix(self.hessian_times, x.size, multipliers)
+            if self.traced:  # a rule may be approximate
+                hessian = (hessian + hessian.T) / 2
+        return hessian, _joined(list(map(block, self.parts[1:])), hessian[:0])
 
-    def _split(self, weights: Array) -> list[Array]:
-        ends = np.cumsum([part.size for part in self.constraints], dtype=int)
-        return jnp.split(weights, ends, axis=-1)[:-1]
+    def _columns(
+        self, times: Callable[[Array], Array], x: Array, seeds: Array, dense: bool = False
+    ) -> Array:
+        """One of the products at x, with each column of the seeds."""
+        seeds = varying(seeds, axes_of(x))
+        if not self.is_plain:
+            return each(times, seeds.T).T
+        if seeds.shape[1] == 1:
+            return times(seeds[:, 0])[:, None]
+        # A small problem has half the fusions with JAX's own.
+        return jax.vmap(times, 1, 1)(seeds) if dense else vmap_last(times, [seeds], [True])
 
     def _weighted(self, x: Array, multipliers: Array) -> list[tuple[Part, Array]]:
-        return list(zip(self.parts, [jnp.ones_like(x[:1]), *self._split(multipliers)], strict=True))
+        ends = np.cumsum([0, *(part.size for part in self.parts[1:])]).tolist()
+        blocks = (multipliers[start:end] for start, end in itertools.pairwise(ends))
+        return list(zip(self.parts, [jnp.ones_like(x[:1]), *blocks], strict=True))
 
 
-Calculus = Direct | ByParts
-
-
-def _of_rows(linear: Function, seeds: Array, keep: Function) -> Array:
-    if len(seeds) == 1:  # which may be differentiated again
-        return keep(linear(seeds[0]))[None]
-    return keep(vmap_last(linear, [seeds.T], [True])).T
-
-
-def _identity(size: int, like: Array) -> Array:
-    return varying(jnp.eye(size, dtype=like.dtype), axes_of(like))
+def _joined(blocks: Sequence[Array], empty: Array) -> Array:
+    return jnp.concatenate([block for block in blocks if len(block)] or [empty])
 
 
 def _sum(terms: Sequence[Array]) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxsqp.jaxprs.rules import HIGH_LEVEL
-from jaxsqp.problem.autodiff.calculus import Calculus, Direct, Entries
-from jaxsqp.problem.autodiff.coloured import Colouring
+from jaxsqp.problem.analysis import SparseStructure
+from jaxsqp.problem.autodiff.calculus import Calculus, Entries
 from jaxsqp.problem.tracing.program import Data
-from jaxsqp.sparsity import Pattern
+from jaxsqp.sparsity.pattern import Pattern
 from jaxsqp.xla.varying import axes_of, varying
 
 ROUNDING = 1000  #: by how many rounding units of their terms two modes may disagree
@@ -19,20 +19,25 @@ ITERATIVE = 1e-2  #: and by what share, if a rule iterates to a tolerance of its
 
 
 def unseen_force(
-    calculus: Calculus, colouring: Colouring, data: Data, x: Array, multipliers: Array, tol: float
+    calculus: Calculus,
+    sparse: SparseStructure,
+    data: Data,
+    x: Array,
+    multipliers: Array,
+    tol: float,
 ) -> Array:
     """The largest error in the coloured Jᵀλ, or zero if the stationarity test would allow it."""
-    entries = colouring.jacobian_entries(calculus, data, x, jnp.asarray)
-    rows, columns, shape = colouring.jacobian_pattern
+    entries = calculus.coloured_jacobian(sparse.jacobian, data, x)
+    rows, columns, shape = sparse.jacobian.pattern
     used, terms = _times(Pattern(columns, rows, shape[::-1]), entries, multipliers)
-    error = jnp.abs(calculus.transpose_times(data, x, multipliers[None])[0] - used)
+    error = jnp.abs(calculus.transpose_times(data, x, multipliers) - used)
     allowed = max(tol, mode_tolerance(calculus, x)) * _largest(terms)
     return _largest(jnp.where(error > allowed, error, 0))
 
 
 def are_wrong(
     calculus: Calculus,
-    colouring: Colouring | None,
+    sparse: SparseStructure | None,
     data: Data,
     x: Array,
     multipliers: Array,
@@ -47,20 +52,20 @@ def are_wrong(
         used, terms = _times(pattern, entries, probe)
         # An entry may itself be all that is left of much larger terms.
         scale = terms + (_largest(terms) + floor) / 10
-        return jnp.any(jnp.abs(true[0] - used) > share * scale)
+        return jnp.any(jnp.abs(true - used) > share * scale)
 
-    curved = calculus.hessian_times(data, x, multipliers, probe[None], jnp.asarray)
-    pattern = None if colouring is None else colouring.hessian_pattern
+    curved = calculus.hessian_times(data, x, multipliers, probe)
+    pattern = None if sparse is None else sparse.hessian.pattern
     wrong = differs(pattern, found.hessian, curved, _largest(jnp.abs(found.gradient)))
-    if colouring is None:
+    if sparse is None:
         return wrong
-    sloped = calculus.jacobian_times(data, x, probe[None], jnp.asarray)
-    return wrong | differs(colouring.jacobian_pattern, found.jacobian, sloped, jnp.zeros_like(x[0]))
+    sloped = calculus.jacobian_times(data, x, probe)
+    return wrong | differs(sparse.jacobian.pattern, found.jacobian, sloped, jnp.zeros_like(x[0]))
 
 
 def mode_tolerance(calculus: Calculus, x: Array) -> float:
     """The share of their terms by which forward and reverse mode may disagree."""
-    iterates = not isinstance(calculus, Direct) and any(
+    iterates = any(
         program.has_own_rule and program.primitives & {"while", HIGH_LEVEL}
         for program in calculus.programs
     )

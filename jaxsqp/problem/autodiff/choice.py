@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.jaxprs.queries import CALLS
-from jaxsqp.problem.autodiff.calculus import ByParts, Calculus, Direct
+from jaxsqp.problem.autodiff.calculus import Calculus
 from jaxsqp.problem.autodiff.mending import mended
 from jaxsqp.problem.autodiff.modes import NoDerivative, attempt
 from jaxsqp.problem.autodiff.parts import Part, trace_part
@@ -41,8 +41,7 @@ def _check_collectives(calculus: Calculus, axes: set[Hashable]) -> None:
     that itself communicates, by a rule or in forward mode, may be right."""
     if not (axes := {axis for axis in axes if lax.axis_size(axis) > 1}):
         return
-    parts = calculus.parts if isinstance(calculus, ByParts) else ()
-    slopes: Any = (part.pull or part.push for part in parts)
+    slopes: Any = (part.vjp or part.jvp for part in calculus.traced)
     if not any(ties(slope.jaxpr) for slope in slopes):
         raise ValueError(tied(axes))
     warnings.warn(
@@ -55,7 +54,7 @@ def _check_collectives(calculus: Calculus, axes: set[Hashable]) -> None:
 def _choose(flat: Flat, traced: Traced, both_modes: bool, second: bool) -> Calculus:
     program = traced.values
     if not program.has_own_rule and (program.primitives <= _PLAIN or _passes_trial(program)):
-        return Direct(program)
+        return Calculus(program)
     recorder, sizes = traced.recorder, (1, traced.squares + traced.eq.size, traced.ineq.size)
 
     def part(index: int) -> Part:
@@ -72,13 +71,13 @@ def _choose(flat: Flat, traced: Traced, both_modes: bool, second: bool) -> Calcu
             label, functools.partial(flat.vector, name), values, recorder, both, second
         )
 
-    return ByParts(part(0), tuple(part(index) for index in (1, 2) if sizes[index]))
+    return Calculus(program, tuple(part(index) for index in range(3) if sizes[index]))
 
 
 @functools.lru_cache(maxsize=32)
 def _passes_trial(program: Program) -> bool:
     def derivatives(x: Array, data: dict[int, Array]) -> object:
-        calculus = Direct(program)
+        calculus = Calculus(program)
         return calculus.dense(data, x, jnp.ones_like(calculus.values(data, x)[1]), exact=True)
 
     try:

@@ -114,6 +114,6 @@ def _given(results: list[Array], rule: Callable[[], tuple[list[Array], Any]]) ->
         equation.replace(outvars=[Var(v.aval) if v in given else v for v in equation.outvars])
         for equation in jaxpr.eqns
     ]
-    rest = ClosedJaxpr(live(jaxpr.replace(invars=list(given), eqns=unused)), program.consts)
+    rest = live(ClosedJaxpr(jaxpr.replace(invars=list(given), eqns=unused), program.consts))
     outputs = jaxpr_as_fun(rest)(*given.values())
     return results, jax.tree.unflatten(jax.tree.structure(shapes), outputs)[1]

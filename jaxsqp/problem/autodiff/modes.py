@@ -41,7 +41,7 @@ def attempt(
     tracers = {id(c) for c in program.consts if isinstance(c, jax.core.Tracer)}
     if closures is not None and tracers - set(map(id, closures)):
         raise NoDerivative(CLOSED_OVER)
-    program = ClosedJaxpr(live(program.jaxpr), program.consts)
+    program = live(program)
     if uses(program, "custom_lin"):  # which JAX would refuse only when it is compiled
         raise NoDerivative("a custom_vjp has no forward mode")
     return program, shapes

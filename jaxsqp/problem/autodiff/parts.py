@@ -6,49 +6,83 @@ what it closes over has changed or gone. Its traced derivatives are plain progra
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.jaxprs.builder import simplified
 from jaxsqp.problem.autodiff.modes import NoDerivative, attempt, refusal, transposed
 from jaxsqp.problem.tracing.program import Data, Program, Recorder
 from jaxsqp.xla.varying import axes_of, varying
 
+Function = Callable[..., Sequence[Array]]  #: a `Program`, or anything that is called like one
+
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """A vector function F and the derivatives that it has. Each program is called as shown."""
+    """A vector function F and the derivatives that it has. Each is called as shown."""
 
     size: int
-    values: Program  #: (data, x)
-    pull: Program | None = None  #: (data, x, w) to F′ᵀw
-    push: Program | None = None  #: (data, x, v) to F′v
-    curve: Program | None = None  #: (data, x, w, v) to the Hessian of wᵀF, times v
-    bend: Program | None = None  #: (data, x, u, v) to F″[u, v], if there is only forward mode
-    lack: str = dataclasses.field(default="", compare=False)  #: why it has neither of those
+    values: Function  #: (data, x)
+    vjp: Function | None = None  #: (data, x, w) to F′ᵀw
+    jvp: Function | None = None  #: (data, x, v) to F′v
+    hvp: Function | None = None  #: (data, x, w, v) to the Hessian of wᵀF, times v
+    second_jvp: Function | None = None  #: (data, x, u, v) to F″[u, v], if there is no `hvp`
+    why_no_hessian: str = dataclasses.field(default="", compare=False)  #: if it has neither
+
+    @classmethod
+    def plain(cls, size: int, values: Function) -> "Part":
+        """For a function that JAX can differentiate twice. Each derivative is traced when used."""
+
+        @_traced_once
+        def vector(data: Data, x: Array) -> Array:
+            return jnp.concatenate([value.ravel() for value in values(data, x) if value.size])
+
+        @_traced_once
+        def jvp(data: Data, x: Array, v: Array) -> list[Array]:
+            return [jax.jvp(partial(vector, data), (x,), (v,))[1]]
+
+        @_traced_once
+        def vjp(data: Data, x: Array, w: Array) -> list[Array]:
+            return list(jax.vjp(partial(vector, data), x)[1](w))
+
+        def hvp(data: Data, x: Array, w: Array, v: Array) -> list[Array]:
+            return jax.jvp(lambda x: vjp(data, x, w), (x,), (v,))[1]
+
+        return cls(size, values, vjp, jvp, hvp)
+
+    @property
+    def programs(self) -> list[Program]:
+        return [value for value in vars(self).values() if isinstance(value, Program)]
 
     def map(self, function: Callable[[Program], Any]) -> "Part":
         programs = {k: function(v) for k, v in vars(self).items() if isinstance(v, Program)}
         return dataclasses.replace(self, **programs)
 
-    def pullback(self, data: Data, x: Array, w: Array) -> Array:
-        if self.pull is not None:
-            return self.pull(data, x, w)[0]
-        return transposed(lambda v: self.pushforward(data, x, v), x, w)
+    def transpose_times(self, data: Data, x: Array, w: Array) -> Array:
+        if self.vjp is not None:
+            return self.vjp(data, x, w)[0]
+        return transposed(partial(self.jacobian_times, data, x), x, w)
 
-    def pushforward(self, data: Data, x: Array, v: Array) -> Array:
-        if self.push is not None:
-            return self.push(data, x, v)[0]
-        weights = jnp.zeros_like(x, shape=self.size)
-        return transposed(lambda w: self.pullback(data, x, w), varying(weights, axes_of(x)), v)
+    def jacobian_times(self, data: Data, x: Array, v: Array) -> Array:
+        if self.jvp is not None:
+            return self.jvp(data, x, v)[0]
+        weights = varying(jnp.zeros_like(x, shape=self.size), axes_of(x))
+        return transposed(partial(self.transpose_times, data, x), weights, v)
 
-    def curvature(self, data: Data, x: Array, w: Array, v: Array) -> Array:
-        if self.curve is not None:
-            return self.curve(data, x, w, v)[0]
-        bend: Any = self.bend
-        return transposed(lambda u: bend(data, x, u, v)[0], x, w)
+    def hessian_times(self, data: Data, x: Array, w: Array, v: Array) -> Array:
+        if self.hvp is not None:
+            return self.hvp(data, x, w, v)[0]
+        second_jvp: Any = self.second_jvp
+        return transposed(lambda u: second_jvp(data, x, u, v)[0], x, w)
+
+
+def _traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Its later calls and derivatives start from the simplified jaxpr."""
+    return jax.jit(lambda *args: simplified(partial(function, *args)), inline=True)
 
 
 def trace_part(
@@ -61,8 +95,7 @@ def trace_part(
     closures: Sequence[Any] | None = None,
 ) -> Part:
     """Try reverse mode and then forward, and for `second` derivatives either over either."""
-    size = values.jaxpr.outvars[0].aval.size  # type: ignore[attr-defined]
-    (x,) = values.input_types
+    size, (x,) = values.size, values.input_types
     w = x.update(shape=(size,))
 
     def pull(x: Array, w: Array, *args: Array) -> Array:
@@ -98,23 +131,22 @@ def trace_part(
                 errors.append(error)
         return None
 
-    part = Part(size, values, first_of([pull], w))
-    if both_modes or part.pull is None:
-        ways = [push] if part.pull is None else [push, pull_transposed]
-        part = dataclasses.replace(part, push=first_of(ways, x))
-    if part.pull is None and part.push is None:
+    vjp, jvp = first_of([pull], w), None
+    if both_modes or vjp is None:
+        jvp = first_of([push] if vjp is None else [push, pull_transposed], x)
+    if vjp is None and jvp is None:
         reasons = refusal(errors)
         raise NoDerivative(
             f"JAX can differentiate {name} in neither mode ({reasons}). Give what it cannot follow "
             "a custom_jvp or a custom_vjp."
         ) from reasons.__cause__
     if not second:
-        return part
+        return Part(size, values, vjp, jvp)
     errors.clear()
-    over_reverse = [] if part.pull is None else [forward_over_reverse, reverse_over_reverse]
-    curve = first_of([*over_reverse, reverse_over_forward], w, x)
-    bend = first_of([forward_over_forward], x, x) if curve is None else None
-    lack = (
-        "" if curve or bend else f"{name} has no second derivative in any mode ({refusal(errors)})"
-    )
-    return dataclasses.replace(part, curve=curve, bend=bend, lack=lack)
+    over_reverse = [] if vjp is None else [forward_over_reverse, reverse_over_reverse]
+    if hvp := first_of([*over_reverse, reverse_over_forward], w, x):
+        return Part(size, values, vjp, jvp, hvp)
+    if second_jvp := first_of([forward_over_forward], x, x):
+        return Part(size, values, vjp, jvp, second_jvp=second_jvp)
+    reason = f"{name} has no second derivative in any mode ({refusal(errors)})"
+    return Part(size, values, vjp, jvp, why_no_hessian=reason)

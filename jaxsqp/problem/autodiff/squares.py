@@ -1,15 +1,12 @@
 """The objective ½‖r‖², from functions that have the residuals r as their first constraints."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.problem.autodiff.calculus import Calculus
-from jaxsqp.problem.tracing.program import Data, Program
-from jaxsqp.sparsity.compression import Function
+from jaxsqp.problem.tracing.program import Data
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,9 +15,6 @@ class Squares:
 
     stacked: Calculus
     count: int
-
-    def map(self, function: Callable[[Program], Any]) -> "Squares":
-        return Squares(self.stacked.map(function), self.count)
 
     def weights(self, data: Data, x: Array, multipliers: Array, share: Array | int = 1) -> Array:
         """Multipliers for all the stacked rows: a residual is its own."""
@@ -33,15 +27,13 @@ class Squares:
     def lagrangian_gradient(self, data: Data, x: Array, multipliers: Array) -> Array:
         return self.stacked.lagrangian_gradient(data, x, self.weights(data, x, multipliers))
 
-    def jacobian_times(self, data: Data, x: Array, seeds: Array, keep: Function) -> Array:
-        return self.stacked.jacobian_times(data, x, seeds, keep)[:, self.count :]
+    def jacobian_times(self, data: Data, x: Array, v: Array) -> Array:
+        return self.stacked.jacobian_times(data, x, v)[self.count :]
 
-    def transpose_times(self, data: Data, x: Array, seeds: Array) -> Array:
-        return self.stacked.transpose_times(data, x, jnp.pad(seeds, ((0, 0), (self.count, 0))))
+    def transpose_times(self, data: Data, x: Array, w: Array) -> Array:
+        return self.stacked.transpose_times(data, x, jnp.pad(w, (self.count, 0)))
 
-    def hessian_times(
-        self, data: Data, x: Array, multipliers: Array, seeds: Array, keep: Function
-    ) -> Array:
-        moved = self.stacked.jacobian_times(data, x, seeds, keep).at[:, self.count :].set(0)
-        bent = self.stacked.hessian_times(data, x, self.weights(data, x, multipliers), seeds, keep)
+    def hessian_times(self, data: Data, x: Array, multipliers: Array, v: Array) -> Array:
+        moved = self.stacked.jacobian_times(data, x, v).at[self.count :].set(0)
+        bent = self.stacked.hessian_times(data, x, self.weights(data, x, multipliers), v)
         return bent + self.stacked.transpose_times(data, x, moved)

@@ -5,6 +5,7 @@ stores what the rule closed over among the constants of the inner jaxpr, where n
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.interpreters import partial_eval
 
+from jaxsqp.jaxprs.interpreter import interpret
 from jaxsqp.jaxprs.queries import CALLS, closed, equations, scan_counts
 from jaxsqp.jaxprs.rewriting import as_function
 
@@ -38,20 +40,12 @@ def _replayed(program: Any, outer: dict[Any, Any]) -> Callable[..., list[Any]]:
     def replay(*inputs: Any) -> list[Any]:
         values = dict(outer)
 
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        def resolved(constant: Any) -> Any:
+        def resolved(constant: Any, _: Any) -> Any:
             # A tracer of the finished trace names its variable. Any other one is still alive.
             atom = getattr(constant, "val", None) if isinstance(constant, _STAGED) else None
-            return read(atom) if isinstance(atom, Literal) or atom in outer else constant
+            return atom.val if isinstance(atom, Literal) else outer.get(atom, constant)
 
-        values.update(zip(program.jaxpr.constvars, map(resolved, program.consts), strict=True))
-        values.update(zip(program.jaxpr.invars, inputs, strict=True))
-        for equation in program.eqns:
-            results = _call(equation, list(map(read, equation.invars)), values)
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, program.jaxpr.outvars))
+        return interpret(program, inputs, partial(_call, values=values), resolved, values)
 
     return replay
 

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 from jax.sharding import get_abstract_mesh
 
-from jaxsqp.jaxprs.queries import closed, equations, live
+from jaxsqp.jaxprs.queries import blank, closed, equations, live
 from jaxsqp.jaxprs.rewriting import Function, as_function, rewritten
 from jaxsqp.xla.varying import axes_of, varying
 
@@ -39,7 +39,7 @@ def ties(jaxpr: Jaxpr) -> set[Hashable]:
     """The hazards along which it communicates something that depends on x, its first input."""
     if not (found := {axis for axis in hazards(jaxpr) if _size(axis) > 1}):
         return found
-    whole = _retraced(ClosedJaxpr(jaxpr, [0] * len(jaxpr.constvars)))
+    whole = _retraced(blank(jaxpr))
     count = len(jaxpr.constvars)
     return found & named_axes(_parts(whole, [k == count for k in range(len(whole.invars))])[1])
 
@@ -105,13 +105,13 @@ def _retraced(program: ClosedJaxpr) -> Jaxpr:
 
 def _parts(
     jaxpr: Jaxpr, unknown: list[bool], saved: Policy = _is_collective
-) -> tuple[Jaxpr, Jaxpr]:
+) -> tuple[ClosedJaxpr, ClosedJaxpr]:
     """As `jax.checkpoint` would split it, if only collectives could be saved."""
     # This is private to JAX, so only a problem with collectives depends on where it is.
     from jax._src.interpreters.partial_eval import partial_eval_jaxpr_custom
 
     parts = partial_eval_jaxpr_custom(jaxpr, unknown, True, True, True, saved)
-    return live(parts[0]), live(parts[1])
+    return live(closed(parts[0])), live(closed(parts[1]))
 
 
 def _split(
@@ -123,7 +123,7 @@ def _split(
     )
     # Older JAX cannot differentiate a loop whose body has lost its names, so it is traced again.
     known = (value for value in inputs if value is not None)
-    return jaxpr_as_fun(closed(first))(*known), closed(_retraced(closed(rest)))
+    return jaxpr_as_fun(first)(*known), closed(_retraced(rest))
 
 
 def _hides(equation: JaxprEqn) -> bool:

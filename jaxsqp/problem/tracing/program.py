@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxsqp.jaxprs.context import canonical, preview
 from jaxsqp.jaxprs.fingerprint import fingerprint
-from jaxsqp.jaxprs.queries import equations, live
+from jaxsqp.jaxprs.queries import blank, equations, live, shape_of
+from jaxsqp.jaxprs.rewriting import rewritten
 from jaxsqp.jaxprs.rules import has_own_rule
 from jaxsqp.problem.tracing.closures import hoisted
 from jaxsqp.problem.tracing.collectives import precomputed
@@ -34,7 +36,7 @@ class Program:
     @classmethod
     def of(cls, jaxpr: Jaxpr, slots: Sequence[int]) -> "Program":
         # In recent versions of JAX a jaxpr holds its constants, which here are data.
-        jaxpr = ClosedJaxpr(jaxpr, [0] * len(jaxpr.constvars)).jaxpr
+        jaxpr = blank(jaxpr).jaxpr
         return cls(fingerprint(jaxpr), tuple(slots), jaxpr)
 
     def __call__(self, data: Data, *inputs: Array) -> list[Array]:
@@ -43,7 +45,17 @@ class Program:
 
     def only(self, outputs: Sequence[int]) -> "Program":
         """The program for some of the outputs."""
-        return Program.of(live(self.jaxpr, outputs), self.slots)
+        return Program.of(live(blank(self.jaxpr), outputs).jaxpr, self.slots)
+
+    def quiet(self) -> "Program":
+        """The program without its prints, which each of its derivatives would repeat."""
+        jaxpr = rewritten(self.jaxpr, _is_print, lambda _: lambda *_: [])
+        return dataclasses.replace(self, jaxpr=jaxpr)
+
+    @property
+    def size(self) -> int:
+        """The number of entries in its outputs."""
+        return sum(math.prod(shape_of(output)) for output in self.jaxpr.outvars)
 
     @property
     def input_types(self) -> list[Any]:
@@ -104,6 +116,10 @@ class Recorder:
                 self.data.append(_array(constant))
         slots = [self._slots[id(constant)] for constant in program.consts]
         return Program.of(program.jaxpr, [*slots, *range(len(self.arguments))])
+
+
+def _is_print(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in ("debug_callback", "debug_print")
 
 
 def _array(constant: Any) -> Any:

@@ -5,13 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsqp.sparsity import (
-    Pattern,
-    compressed_hessian,
-    compressed_jacobian,
-    hessian_pattern,
-    jacobian_pattern,
-)
+from jaxsqp.sparsity.colouring import Colouring
+from jaxsqp.sparsity.detection import hessian_pattern, jacobian_pattern
+from jaxsqp.sparsity.pattern import Pattern
 
 
 def arrow(x):
@@ -30,7 +26,12 @@ cube.defvjp(lambda x: (x**3, x), lambda x, weight: (3 * x**2 * weight,))
 def compress(fn, size):
     x = jax.ShapeDtypeStruct((size,), np.float32)
     patterns = jacobian_pattern(fn, x), hessian_pattern(lambda x: fn(x).sum(), x)
-    return *patterns, compressed_jacobian(patterns[0]), compressed_hessian(patterns[1])
+    return *patterns, Colouring.of_jacobian(patterns[0]), Colouring.of_hessian(patterns[1])
+
+
+def read(colouring, matrix):
+    """The entries, from products with the dense matrix."""
+    return colouring.entries(lambda v: matrix @ v, lambda w: matrix.T @ w, matrix.dtype)
 
 
 def scattered(pattern, values):
@@ -52,7 +53,8 @@ def test_values_match_dense_autodiff(fn):
         def total(x):
             return fn(x).sum()
 
-        return jacobian(fn, x), hessian(total, x), jax.jacobian(fn)(x), jax.hessian(total)(x)
+        dense = jax.jacobian(fn)(x), jax.hessian(total)(x)
+        return read(jacobian, dense[0]), read(hessian, dense[1]), *dense
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         results = [np.asarray(r)[..., 1] for r in jax.jit(jax.vmap(both_ways, -1, -1))(lanes)]
@@ -75,10 +77,9 @@ def test_any_pattern_gives_back_its_matrix(seed):
     matrix = (matrix + matrix.T).astype(np.float32)
     pattern = Pattern.from_entries(*np.nonzero(matrix), matrix.shape)
 
-    @jax.jit
-    def entries(x):
-        jacobian = compressed_jacobian(pattern)(lambda x: matrix @ x, x)
-        return jacobian, compressed_hessian(pattern)(lambda x: x @ matrix @ x / 2, x)
-
-    for values in entries(np.ones(40, np.float32)):
-        np.testing.assert_allclose(scattered(pattern, values), matrix, 1e-5)
+    for colouring in (
+        Colouring.of_jacobian(pattern),
+        Colouring.of_jacobian(pattern, only_reverse=True),
+        Colouring.of_hessian(pattern),
+    ):
+        np.testing.assert_allclose(scattered(pattern, read(colouring, matrix)), matrix, 1e-5)

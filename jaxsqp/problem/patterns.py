@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp import sparsity
 from jaxsqp.jaxprs.fingerprint import digest
-from jaxsqp.problem.autodiff.calculus import Calculus, Direct
+from jaxsqp.problem.autodiff.calculus import Calculus
 from jaxsqp.problem.autodiff.parts import Part
-from jaxsqp.sparsity import Pattern
+from jaxsqp.sparsity.detection import hessian_pattern, jacobian_pattern, linear_rows
+from jaxsqp.sparsity.pattern import Pattern
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,60 +36,48 @@ class Detector:
     @property
     def x(self) -> Any:
         """The abstract value of x."""
-        return self.calculus.programs[0].input_types[0]
+        return self.calculus.program.input_types[0]
 
     def linear_rows(self) -> np.ndarray:
-        return self._ask(sparsity.linear_rows, self._constraints, self.x)
+        return self._ask(linear_rows, lambda data, x: self.calculus.values(data, x)[1], self.x)
 
     def is_quadratic(self) -> bool:
         """Whether the objective's gradient is certainly affine."""
+        calculus = self.calculus
+        return calculus.is_plain and bool(self._ask(linear_rows, calculus.gradient, self.x).all())
 
-        def gradient(data: Any, x: Array) -> Array:
-            return self.calculus.gradient(data, x)[1]
-
-        direct = isinstance(self.calculus, Direct)
-        return direct and bool(self._ask(sparsity.linear_rows, gradient, self.x).all())
-
-    def jacobian(self, n_rows: int) -> Pattern:
+    def jacobian(self) -> Pattern:
         """Raises `TooDense`."""
-        if isinstance(self.calculus, Direct):
-            return self._ask(sparsity.jacobian_pattern, self._constraints, self.x)
-        parts = self.calculus.constraints
-        starts = np.cumsum([0, *(part.size for part in parts)])
-        blocks = zip(map(self._part_jacobian, parts), starts, strict=False)
-        return _union([(b.rows + start, b.columns) for b, start in blocks], (n_rows, self.x.size))
+        parts = self.calculus.parts[1:]
+        starts = np.cumsum([0, *(part.size for part in parts)]).tolist()
+        blocks = zip(map(self._jacobian, parts), starts, strict=False)
+        entries = [(block.rows + start, block.columns) for block, start in blocks]
+        return _union(entries, (starts[-1], self.x.size))
 
-    def hessian(self, n_rows: int) -> Pattern:
+    def hessian(self) -> Pattern:
         """Both triangles. Raises `TooDense`."""
-        if isinstance(self.calculus, Direct):
-
-            def lagrangian(data: Any, x: Array, multipliers: Array) -> Array:
-                objective, constraints = self.calculus.values(data, x)
-                return objective + jnp.sum(multipliers * constraints)
-
-            return self._ask(sparsity.hessian_pattern, lagrangian, self.x, self._vector(n_rows))
-        halves = list(map(self._part_hessian, self.calculus.parts))
+        halves = list(map(self._hessian, self.calculus.parts))
         return _union([*halves, *(half[::-1] for half in halves)], (self.x.size, self.x.size))
 
-    def _constraints(self, data: Any, x: Array) -> Array:
-        return self.calculus.values(data, x)[1]
+    def _jacobian(self, part: Part) -> Pattern:
+        if self.calculus.is_plain:
+            return self._ask(jacobian_pattern, part.values, self.x)
+        return self._reach(part.vjp).transposed() if part.jvp is None else self._reach(part.jvp)
 
-    def _part_jacobian(self, part: Part) -> Pattern:
-        if part.push is not None:
-            return self._reach(part.push)
-        return self._reach(part.pull).transposed()
+    def _hessian(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
+        if self.calculus.is_plain:
+            return self._ask(hessian_pattern, part.values, self.x)[:2]
+        if part.hvp is not None:
+            return self._reach(part.hvp)[:2]
+        second_jvp: Any = part.second_jvp
 
-    def _part_hessian(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
-        if part.curve is not None:
-            return self._reach(part.curve)[:2]
-        bend: Any = part.bend
-
-        def form(data: Any, seeds: Array, x: Array, weights: Array) -> Array:
-            return jnp.sum(weights * bend(data, x, *jnp.split(seeds, 2))[0])
+        def form(data: Any, seeds: Array, x: Array) -> list[Array]:
+            return second_jvp(data, x, *jnp.split(seeds, 2))
 
         n = self.x.size
-        inputs = self._vector(2 * n), self.x, self._vector(part.size)
-        both = self._ask(sparsity.hessian_pattern, form, *inputs, of_values=True)
+        both = self._ask(
+            hessian_pattern, form, self.x.update(shape=(2 * n,)), self.x, of_values=True
+        )
         across = both.where((both.rows < n) & (both.columns >= n))
         return across.rows, across.columns - n
 
@@ -100,13 +88,10 @@ class Detector:
         def product(data: Any, seed: Array, *others: Array) -> Array:
             return derivative(data, *others, seed)[0]
 
-        return self._ask(sparsity.jacobian_pattern, product, seed, *others, of_values=True)
-
-    def _vector(self, size: int) -> Any:
-        return self.x.update(shape=(size,))
+        return self._ask(jacobian_pattern, product, seed, *others, of_values=True)
 
     def _ask(self, question: Callable[..., Any], function: Any, *inputs: Any, **how: bool) -> Any:
-        """Put to `structure` a function of the data, of its variable, and of unknown arrays."""
+        """Put to `sparsity` a function of the data, of its variable, and of unknown arrays."""
         types = {k: v for program in self.calculus.programs for k, v in program.data_types.items()}
         unknown = {slot: aval for slot, aval in types.items() if self.constants[slot] is None}
 
