@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxsqp.adapters.scipy_host import Host, HostFunction
 from jaxsqp.jaxprs.queries import equations
-from jaxsqp.problem.tracing.program import Recorder, staged
+from jaxsqp.problem.tracing.program import DataTable, staged
 
 Function = Callable[[Array], Array]
 
@@ -24,10 +24,10 @@ class Trace:
     """A function of x as JAX saw it once."""
 
     def __init__(self, function: Function, jaxpr: ClosedJaxpr) -> None:
-        self.function, self._jaxpr, recorder = function, jaxpr, Recorder(())
-        self._program = recorder.record(jaxpr)
+        self.function, self._jaxpr, table = function, jaxpr, DataTable(())
+        self._program = table.add(jaxpr)
         # A copy, or an array that the user changes in place would change the trace with it.
-        self._data = [a if isinstance(a, Array) else np.array(a) for a in recorder.data]
+        self._data = [a if isinstance(a, Array) else np.array(a) for a in table.data]
 
     @classmethod
     def of(cls, fun: Any, args: tuple[Any, ...], x0: np.ndarray) -> "Trace | None":

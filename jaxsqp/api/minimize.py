@@ -1,14 +1,17 @@
 """The entry points: check the input, build the problem, solve it, and wrap the answer."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxsqp.api.mistakes import is_staged
-from jaxsqp.api.posing import Posed, is_traced, pose
+from jaxsqp.api.posing import is_traced, pose
+from jaxsqp.api.results import solution_of
 from jaxsqp.api.solution import Multipliers, Solution
 from jaxsqp.options import Options
+from jaxsqp.problem.problem import Problem
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.trees import PyTree
 from jaxsqp.runtime import batch as batches
@@ -76,18 +79,19 @@ def minimize(
     return run(*pose(functions, x0, args, bounds, (eq_penalty, ineq_penalty), multipliers, options))
 
 
-def run(posed: Posed, inputs: Inputs) -> Solution:
+def run(problem: Problem, inputs: Inputs) -> Solution:
     """Solve a posed problem."""
     eager = not is_traced(inputs) and not is_staged()
-    quick = eager and posed.problem.is_tiny and target_of(inputs).cpu
+    quick = eager and problem.is_tiny and target_of(inputs).cpu
     compiled = _unoptimised if quick else _optimised
-    if posed.problem.options.throw and eager:  # then the error can be a plain exception
-        solution = compiled(posed.without_throwing(), inputs)
+    if problem.options.throw and eager:  # then the error can be a plain exception
+        options = dataclasses.replace(problem.options, throw=False)
+        solution = compiled(dataclasses.replace(problem, options=options), inputs)
         check_success(solution.status)
         return solution
-    if posed.is_complete or not is_traced(inputs.data):
-        return compiled(posed, inputs)
-    return _minimize(posed, inputs)
+    if problem.is_complete or not is_traced(inputs.data):
+        return compiled(problem, inputs)
+    return _minimize(problem, inputs)
 
 
 def target_of(inputs: PyTree) -> Target:
@@ -100,8 +104,8 @@ def target_of(inputs: PyTree) -> Target:
     return Target(getattr(device, "platform", device) in batches.CPUS)  # it may be a name
 
 
-def _minimize(posed: Posed, inputs: Inputs) -> Solution:
-    return posed.solution(inputs.data, solve(posed.problem, inputs))
+def _minimize(problem: Problem, inputs: Inputs) -> Solution:
+    return solution_of(problem, inputs.data, solve(problem, inputs))
 
 
 _optimised = jax.jit(_minimize, static_argnums=0)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.api.minimize import DEFAULT, target_of
-from jaxsqp.api.posing import Posed, is_traced, pose
+from jaxsqp.api.posing import is_traced, pose
+from jaxsqp.api.results import solution_of
 from jaxsqp.api.solution import Multipliers, Solution
 from jaxsqp.jaxprs.fingerprint import digest
 from jaxsqp.options import Options
@@ -30,14 +31,14 @@ class State:
 
     _inputs: Inputs
     _run: Run
-    _posed: Posed = dataclasses.field(metadata={"static": True})
+    _problem: Problem = dataclasses.field(metadata={"static": True})
     #: The constants of any custom rules that may be differentiated. `jit` must tell them apart.
     _origin: Hashable = dataclasses.field(metadata={"static": True})
 
     @property
     def x(self) -> PyTree:
         """The current iterate, shaped like `x0`. It has no derivative: `solution.x` does."""
-        return self._posed.x.restore(self._run.state.x[..., 0])
+        return self._problem.shapes.x.restore(self._run.state.x[..., 0])
 
     @property
     def running(self) -> Array:
@@ -47,10 +48,10 @@ class State:
     @property
     def solution(self) -> Solution:
         """The best point so far. Once `running` is false, it is what `minimize` returns."""
-        problem = self._posed.problem
+        problem = self._problem
 
         def wrap(inputs: Inputs, run: Run) -> Solution:
-            return self._posed.solution(inputs.data, _outcome(problem, inputs, run))
+            return solution_of(problem, inputs.data, _outcome(problem, inputs, run))
 
         mapped: Callable[..., Solution] = wrap
         for _ in range(jnp.ndim(self.running)):  # a state that has come out of `vmap`
@@ -83,19 +84,19 @@ def init(
         1.0
     """
     functions, origin = Functions(fun, eq, ineq, has_aux), None
-    posed, inputs = pose(
+    problem, inputs = pose(
         functions, x0, args, bounds, (eq_penalty, ineq_penalty), multipliers, options
     )
-    if not posed.is_complete and is_traced(inputs.data):
+    if not problem.is_complete and is_traced(inputs.data):
         given = {id(leaf) for leaf in jax.tree.leaves(args)}
         closed = (a for a in inputs.data.parameters if id(a) not in given and not is_traced(a))
         origin = tuple(map(digest, closed))
-    return State(_copied(inputs), _start(posed.problem, inputs), posed, origin)
+    return State(_copied(inputs), _start(problem, inputs), problem, origin)
 
 
 def step(state: State) -> State:
     """Test the current iterate and, unless that ends the solve, move to the next."""
-    run = _advance(state._posed.problem, state._inputs, state._run)
+    run = _advance(state._problem, state._inputs, state._run)
     return dataclasses.replace(state, _run=run)
 
 

@@ -105,7 +105,7 @@ def _identity(atom: Atom) -> Hashable:
 def _call_inline(program: ClosedJaxpr, arrays: Sequence[Any]) -> list[Any]:
     """As `jax.jit(jaxpr_as_fun(program), inline=True)`, which would bind every primitive again."""
     call = as_call(jax.lax.neg, 0)
-    params = call.params | {"jaxpr": program}
+    params: dict[str, Any] = call.params | {"jaxpr": program}
     params["inline"] = jax.Inline.JAX_EARLY if hasattr(jax, "Inline") else True
     for name in "in_shardings", "in_layouts", "donated_invars":
         params[name] *= len(program.in_avals)

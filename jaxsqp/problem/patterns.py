@@ -12,6 +12,7 @@ from jax import Array
 from jaxsqp.jaxprs.fingerprint import digest
 from jaxsqp.problem.autodiff.calculus import Calculus
 from jaxsqp.problem.autodiff.parts import Part
+from jaxsqp.problem.tracing.program import DataTable
 from jaxsqp.sparsity.detection import hessian_pattern, jacobian_pattern, linear_rows
 from jaxsqp.sparsity.pattern import Pattern
 
@@ -25,11 +26,11 @@ class Detector:
     constants: tuple[Any, ...] = dataclasses.field(compare=False)  #: None where unknown
 
     @classmethod
-    def of(cls, calculus: Calculus, data: Sequence[Any], arguments: int) -> "Detector":
-        """The first of the data are `arguments`, which may change without a new analysis."""
+    def of(cls, calculus: Calculus, table: DataTable) -> "Detector":
+        """The arguments count as unknown, so they may change without a new analysis."""
         constants = tuple(
-            None if index < arguments or isinstance(value, jax.core.Tracer) else value
-            for index, value in enumerate(data)
+            None if index < len(table.arguments) or isinstance(value, jax.core.Tracer) else value
+            for index, value in enumerate(table.data)
         )
         return cls(calculus, tuple(None if c is None else digest(c) for c in constants), constants)
 

@@ -1,7 +1,6 @@
 """A problem in flat form: what is known of it at trace time, its data, and its derivatives."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,7 @@ from jaxsqp.options import Options
 from jaxsqp.problem.analysis import Analysis
 from jaxsqp.problem.autodiff import checks
 from jaxsqp.problem.autodiff.calculus import Calculus, Entries
-from jaxsqp.problem.autodiff.squares import Squares
-from jaxsqp.problem.tracing.program import Program
+from jaxsqp.problem.tracing.functions import Aux, Shapes
 from jaxsqp.xla.transcendentals import transcendentals_stored
 
 TINY_ENTRIES = 256  #: with arrays no larger, a solve takes well under a millisecond
@@ -40,11 +38,13 @@ class Problem:
     analysis: Analysis
     options: Options  #: whose `hessian` is "auto" only for Gauss-Newton
     squares: int  #: how many residuals the `calculus` has before the constraints
+    shapes: Shapes
+    aux: Aux | None
 
-    def functions(self, wrap: Callable[[Program], Any]) -> Calculus | Squares:
-        """The objective and the constraints that the method sees, with each program wrapped."""
-        calculus = dataclasses.replace(self.calculus, wrap=wrap)
-        return Squares(calculus, self.squares) if self.squares else calculus
+    @property
+    def is_complete(self) -> bool:
+        """Whether an equal problem has equal derivatives in its data, which `jit` may keep."""
+        return self.calculus.is_plain and not (self.aux and self.aux.program.has_own_rule)
 
     @property
     def is_tiny(self) -> bool:
@@ -69,7 +69,8 @@ class Problem:
         """A multiplier for each row of the `calculus`, with this `share` of each residual."""
         if not self.squares:
             return multipliers
-        return Squares(self.calculus, self.squares).weights(parameters, x, multipliers, share)
+        residuals = self.calculus.values(parameters, x)[1][: self.squares]
+        return jnp.concatenate([share * residuals, multipliers])
 
     def entries(
         self,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxsqp.problem.autodiff.modes import NoDerivative, attempt, forward, reverse
+from jaxsqp.problem.autodiff.modes import NoDerivative, attempt, forward, reverse, substituted
 from jaxsqp.sensitivity.operation import Arrays, Changes, Operation
 
 Function = Callable[..., Sequence[Array]]
@@ -91,8 +91,9 @@ class _Differential(Operation):
 
     def _restricted(self, inputs: Arrays) -> tuple[Function, list[Array]]:
         def function(moved: Arrays) -> list[Array]:
-            replaced = dict(zip(self.moving, moved, strict=True))
-            results = self.function(*(replaced.get(i, a) for i, a in enumerate(inputs)))
+            results = self.function(
+                *substituted(inputs, dict(zip(self.moving, moved, strict=True)))
+            )
             return [results[i] for i in self.smooth]
 
         return function, [inputs[i] for i in self.moving]

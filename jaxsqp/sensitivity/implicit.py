@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.linalg.system import Rows
+from jaxsqp.problem.autodiff.modes import substituted
 from jaxsqp.problem.problem import Data, Problem
 from jaxsqp.problem.tracing.functions import Aux
 from jaxsqp.problem.tracing.program import Program
@@ -146,24 +147,26 @@ def _partial_jvp(
     moving = {index: tangent for index, tangent in enumerate(tangents) if tangent is not None}
     failed = tree.unflatten(leaves).failed
 
-    def restricted(moved: dict[int, Array]) -> Any:
-        moved = _gate(failed, moved)
-        return function(tree.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+    def gated(moved: dict[int, Array]) -> Any:
+        return function(tree.unflatten(substituted(leaves, _gate(failed, moved))))
 
-    return jax.jvp(restricted, ({index: leaves[index] for index in moving},), (moving,))[1]
+    return jax.jvp(gated, ({index: leaves[index] for index in moving},), (moving,))[1]
 
 
 def _conditions(problem: Problem, context: _Context) -> tuple[Array, Array | None]:
     """The Lagrangian and, if it can be differentiated, what of its gradient the data enter."""
-    calculus, rows = problem.functions(differentiable), problem.rows
+    calculus, rows = problem.calculus.wrapped(differentiable), problem.rows
     (x, _, _), data, _, active, _ = context
     multipliers = _multipliers(rows, context)
-    objective, constraints = calculus.values(data.parameters, x)
+    objective, stacked = calculus.values(data.parameters, x)
+    residuals, constraints = jnp.split(stacked, [problem.squares])
     values = rows.stack(constraints, data.lower - x, x - data.upper)
     total = objective + jnp.sum(multipliers * jnp.where(active | (multipliers != 0), values, 0))
-    if problem.calculus.why_no_hessian:
+    total += jnp.sum(residuals**2) / 2
+    if calculus.why_no_hessian:
         return total, None
-    force = calculus.lagrangian_gradient(data.parameters, x, multipliers[: rows.n_constraints])
+    weights = jnp.concatenate([residuals, multipliers[: rows.n_constraints]])
+    force = calculus.lagrangian_gradient(data.parameters, x, weights)
     return total, jnp.concatenate([force, jnp.where(active, values, -multipliers)])
 
 
@@ -179,14 +182,16 @@ def _multipliers(rows: Rows, context: _Context) -> Array:
 
 def _kkt_times(problem: Problem, vector: Array, context: _Context) -> Array:
     """The KKT matrix times a vector, without the rows of the bounds, which are constant."""
-    calculus, m = problem.functions(differentiable), problem.rows.n_constraints
+    calculus, m = problem.calculus.wrapped(differentiable), problem.rows.n_constraints
     x, data, active = context.found.x, context.data.parameters, context.active[:m]
     step, change, rest = jnp.split(vector, [x.size, x.size + m])
-    multipliers, change = _multipliers(problem.rows, context)[:m], jnp.where(active, change, 0)
-    top = calculus.hessian_times(data, x, multipliers, step)
-    top += calculus.transpose_times(data, x, change)
-    bottom = jnp.where(active, calculus.jacobian_times(data, x, step), 0)
-    return jnp.concatenate([top, bottom, jnp.zeros_like(rest)])
+    # A residual is its own multiplier, and so its change is that of the multiplier too.
+    residuals = calculus.values(data, x)[1][: problem.squares] if problem.squares else x[:0]
+    moved, bottom = jnp.split(calculus.jacobian_times(data, x, step), [problem.squares])
+    weights = jnp.concatenate([residuals, _multipliers(problem.rows, context)[:m]])
+    top = calculus.hessian_times(data, x, weights, step)
+    top += calculus.transpose_times(data, x, jnp.concatenate([moved, jnp.where(active, change, 0)]))
+    return jnp.concatenate([top, jnp.where(active, bottom, 0), jnp.zeros_like(rest)])
 
 
 def _gate(failed: Array, values: PyTree) -> PyTree:

@@ -9,8 +9,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 
 from jaxsqp.jaxprs.rewriting import Function, as_function, rewritten
 from jaxsqp.jaxprs.rules import has_own_rule
-from jaxsqp.problem.autodiff.mending import is_flat
 from jaxsqp.problem.autodiff.modes import CLOSED_OVER, NoDerivative
+from jaxsqp.problem.autodiff.recursive_rules import is_flat
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.sensitivity.either import differential, in_either_mode
 from jaxsqp.sensitivity.operation import Arrays, Changes, Operation
@@ -25,9 +25,7 @@ def differentiable(program: Program) -> Callable[..., list[Array]]:
     """The program, in both modes and at full precision. A plain one is so already."""
     if not program.has_own_rule and not program.primitives & _GUARDED:
         return program
-    opened = Program(
-        program.fingerprint, program.slots, rewritten(program.jaxpr, _closes_over, _opened)
-    )
+    opened = dataclasses.replace(program, jaxpr=rewritten(program.jaxpr, _closes_over, _opened))
 
     def flat(*operands: Any) -> list[Array]:
         read = len(program.slots)

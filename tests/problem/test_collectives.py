@@ -61,8 +61,8 @@ PLACES = {
 def test_the_solver_gets_a_collective_of_the_data_as_data(place):
     def slope(a):
         functions = Functions(PLACES[place], None, None)
-        posed, inputs = pose(functions, 1.0, (a,), None, (None, None), None, jaxsqp.Options())
-        calculus, x = posed.problem.functions(differentiable), inputs.x
+        problem, inputs = pose(functions, 1.0, (a,), None, (None, None), None, jaxsqp.Options())
+        calculus, x = problem.calculus.wrapped(differentiable), inputs.x
         assert not any(named_axes(program.jaxpr) for program in calculus.programs)
         return calculus.lagrangian_gradient(inputs.data.parameters, x, x[:0])[0]
 

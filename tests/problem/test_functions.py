@@ -26,7 +26,7 @@ def posed(fun, x0, args=(), eq=None, **options):
     problem, inputs = pose(
         Functions(fun, eq, None), x0, args, None, (None, None), None, Options(**options)
     )
-    return problem.problem, inputs.data.parameters
+    return problem, inputs.data.parameters
 
 
 def chain(kind):
@@ -66,7 +66,7 @@ def test_the_gradient_has_both_modes_in_the_data(name):
     problem, data = posed(lambda x, rate: SMOOTH[name](x, rate).sum(), x, (RATES[0],))
 
     def slope(rate):
-        calculus = problem.functions(differentiable)
+        calculus = problem.calculus.wrapped(differentiable)
         return calculus.lagrangian_gradient((rate, *data[1:]), jnp.asarray(x), jnp.zeros(0))
 
     expected = (1 + np.outer(RATES, x)) * np.exp(np.outer(RATES, x))

@@ -40,8 +40,8 @@ DENSE = """after_all all_gather all_to_all approx_top_k axis_index call clz
 
 def posed(fun, x0, **options):
     functions, options = Functions(fun, None, None), jaxsqp.Options(**options)
-    posed, inputs = pose(functions, x0, (), None, (None, None), None, options)
-    return posed.problem, inputs.data.parameters
+    problem, inputs = pose(functions, x0, (), None, (None, None), None, options)
+    return problem, inputs.data.parameters
 
 
 def test_this_jax_has_been_tried():

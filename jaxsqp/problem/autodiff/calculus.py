@@ -67,6 +67,9 @@ class Calculus:
         """Why there are no second derivatives, or nothing."""
         return next(filter(None, (part.why_no_hessian for part in self.traced)), "")
 
+    def wrapped(self, wrap: Callable[[Program], Any]) -> "Calculus":
+        return dataclasses.replace(self, wrap=wrap)
+
     def values(self, data: Data, x: Array) -> tuple[Array, Array]:
         """f and c."""
         functions = [self.wrap(self.program)] if self.is_plain else [p.values for p in self.parts]

@@ -1,9 +1,9 @@
 """Choose how the functions of a problem are differentiated."""
 
 import contextlib
-import functools
 import warnings
 from collections.abc import Hashable
+from functools import lru_cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from jaxsqp.jaxprs.queries import CALLS
 from jaxsqp.problem.autodiff.calculus import Calculus
-from jaxsqp.problem.autodiff.mending import mended
 from jaxsqp.problem.autodiff.modes import NoDerivative, attempt
 from jaxsqp.problem.autodiff.parts import Part, trace_part
+from jaxsqp.problem.autodiff.recursive_rules import with_recursive_rules
 from jaxsqp.problem.tracing.collectives import hazards, tied, ties
-from jaxsqp.problem.tracing.functions import NAMES, Flat, Traced
+from jaxsqp.problem.tracing.functions import NAMES, Traced
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.sparsity.arithmetic import ARITHMETIC
 from jaxsqp.sparsity.indexing import INDEXING
@@ -28,9 +28,16 @@ _UNSURE = """eig geqrf householder_product igamma igammac nextafter qr regulariz
 _PLAIN = {*ARITHMETIC, *INDEXING, *FOLDS, *_FLOW} - set(_UNSURE.split())
 
 
-def choose(flat: Flat, traced: Traced, both_modes: bool, second: bool) -> Calculus:
+def choose(traced: Traced, both_modes: bool, second: bool) -> Calculus:
     """`both_modes` asks for what colouring can use, and `second` for second derivatives."""
-    calculus = _choose(flat, traced, both_modes, second)
+    program, (_, eq, ineq) = traced.values, traced.shapes
+    calculus = Calculus(program)
+    if program.has_own_rule or not (program.primitives <= _PLAIN or _passes_trial(program)):
+        present = (
+            index for index, rows in enumerate([1, traced.squares + eq.size, ineq.size]) if rows
+        )
+        parts = (_part(traced, index, both_modes and index > 0, second) for index in present)
+        calculus = Calculus(program, tuple(parts))
     if axes := set().union(*(hazards(program.jaxpr) for program in calculus.programs)):
         _check_collectives(calculus, axes)
     return calculus
@@ -51,30 +58,21 @@ def _check_collectives(calculus: Calculus, axes: set[Hashable]) -> None:
     )
 
 
-def _choose(flat: Flat, traced: Traced, both_modes: bool, second: bool) -> Calculus:
-    program = traced.values
-    if not program.has_own_rule and (program.primitives <= _PLAIN or _passes_trial(program)):
-        return Calculus(program)
-    recorder, sizes = traced.recorder, (1, traced.squares + traced.eq.size, traced.ineq.size)
+def _part(traced: Traced, index: int, both_modes: bool, second: bool) -> Part:
+    """One of the three functions, with its derivatives."""
+    name, values, table = NAMES[index], traced.values.only([index]), traced.table
+    label = "residuals or eq" if traced.squares and name == "eq" else name
+    if (whole := with_recursive_rules(values)) is not values:
 
-    def part(index: int) -> Part:
-        name, values, both = NAMES[index], program.only([index]), both_modes and index > 0
-        label = "residuals or eq" if flat.stacked and name == "eq" else name
-        if (whole := mended(values)) is not values:
+        def function(x: Array, *args: Array) -> Array:
+            return whole([*args, *table.data[len(args) :]], x)[0].ravel()
 
-            def function(x: Array, *args: Array) -> Array:
-                return whole([*args, *recorder.data[len(args) :]], x)[0].ravel()
-
-            with contextlib.suppress(NoDerivative):  # a rule may close over a finished trace
-                return trace_part(label, function, whole, recorder, both, second, recorder.data)
-        return trace_part(
-            label, functools.partial(flat.vector, name), values, recorder, both, second
-        )
-
-    return Calculus(program, tuple(part(index) for index in range(3) if sizes[index]))
+        with contextlib.suppress(NoDerivative):  # a rule may close over a finished trace
+            return trace_part(label, function, whole, table, both_modes, second, table.data)
+    return trace_part(label, partial(traced.vector, name), values, table, both_modes, second)
 
 
-@functools.lru_cache(maxsize=32)
+@lru_cache(maxsize=32)
 def _passes_trial(program: Program) -> bool:
     def derivatives(x: Array, data: dict[int, Array]) -> object:
         calculus = Calculus(program)

@@ -1,6 +1,6 @@
 """Find by trial which mode of differentiation a function allows, and get the other from it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -65,6 +65,16 @@ def first_possible(ways: Iterable[Callable[[], Any]]) -> Any:
         else:
             return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(program)())
     raise refusal(errors)
+
+
+def substituted(inputs: Sequence[Any], moved: Mapping[int, Any]) -> list[Any]:
+    """The inputs with some replaced, by position, so as to differentiate in those alone."""
+    return [moved.get(index, value) for index, value in enumerate(inputs)]
+
+
+def is_inexact(array: Any) -> bool:
+    """Whether an array or an abstract value is of a type that has derivatives."""
+    return hasattr(array, "dtype") and jnp.issubdtype(array.dtype, jnp.inexact)
 
 
 def each(function: Function, seeds: Array) -> Any:

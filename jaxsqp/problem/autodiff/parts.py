@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsqp.jaxprs.builder import simplified
 from jaxsqp.problem.autodiff.modes import NoDerivative, attempt, refusal, transposed
-from jaxsqp.problem.tracing.program import Data, Program, Recorder
+from jaxsqp.problem.tracing.program import Data, DataTable, Program
 from jaxsqp.xla.varying import axes_of, varying
 
 Function = Callable[..., Sequence[Array]]  #: a `Program`, or anything that is called like one
@@ -89,7 +89,7 @@ def trace_part(
     name: str,
     function: Callable[..., Array],
     values: Program,
-    recorder: Recorder,
+    table: DataTable,
     both_modes: bool,
     second: bool,
     closures: Sequence[Any] | None = None,
@@ -125,8 +125,8 @@ def trace_part(
     def first_of(ways: Sequence[Callable[..., Array]], *seeds: Any) -> Program | None:
         for way in ways:
             try:
-                program, _ = attempt(way, x, *seeds, *recorder.arguments, closures=closures)
-                return recorder.record(program)
+                program, _ = attempt(way, x, *seeds, *table.arguments, closures=closures)
+                return table.add(program)
             except NoDerivative as error:
                 errors.append(error)
         return None

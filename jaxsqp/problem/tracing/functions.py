@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.problem.tracing.program import Program, Recorder, staged
+from jaxsqp.problem.tracing.program import DataTable, Program, staged
 from jaxsqp.problem.tracing.trees import PyTree, Shape, flatten, with_arrays
 from jaxsqp.xla.varying import axes_of, varying, vector_type
 
@@ -34,25 +34,63 @@ class Aux:
     tree: Any
 
 
-class Flat:
-    """The functions as maps from a vector x, and the arrays in `args`, to vectors."""
+class Shapes(NamedTuple):
+    """Those in which the user knows the variables and the constraints."""
 
-    def __init__(self, functions: Functions, shape: Shape, args: tuple[Any, ...]) -> None:
+    x: Shape
+    eq: Shape
+    ineq: Shape
+
+
+class Traced:
+    """The functions, called on a flat x and the arrays in `args`. That is done at every solve, so
+    a changed closure is never stale."""
+
+    x: Array  #: the start, typed to vary between devices wherever the functions do
+    values: Program  #: the objective, the equalities and the inequalities
+    table: DataTable
+    shapes: Shapes
+    squares: int  #: how many residuals go before the equalities
+    aux: Aux | None = None
+
+    def __init__(
+        self, functions: Functions, shape: Shape, args: tuple[Any, ...], x: Array, others: PyTree
+    ) -> None:
         _check(functions, args)
-        self._functions, self._shape = functions, shape
-        self.stacked = functions.squares == "stacked"
-        self._tree: Any
-        self._leaves, self._tree = jax.tree.flatten(args)
-        self.arrays = [leaf for leaf in self._leaves if _is_data(leaf)]
+        self._functions, self._shape, self._args = functions, shape, args
+        self._stacked = functions.squares == "stacked"
+        arrays, x = list(filter(_is_data, jax.tree.leaves(args))), varying(x, axes_of(others))
+        while True:  # again, if the functions show that x will be spread over more devices
+            like, self.table = (
+                vector_type(x, others, arrays),
+                DataTable(varying(arrays, axes_of(x))),
+            )
+            program, (_, aux) = staged(self._results, like, *self.table.arguments)
+            x, others = varying(x, axes_of(program.out_avals[:3])), (others, program.consts)
+            if vector_type(x, others, arrays) == like:
+                break
+        self.x, self.values = x, self.table.add(program)
+        if aux is not None:
+            extra = self.values.only(range(3, len(program.out_avals)))
+            self.values, self.aux = self.values.only(range(3)), Aux(extra, jax.tree.structure(aux))
 
     def vector(self, name: str, x: Array, *arrays: Array) -> Array:
         """The result of one function."""
-        return varying(flatten(self.result(name, x, *arrays)[0], x.dtype), axes_of(x))
+        return varying(flatten(self._result(name, x, *arrays)[0], x.dtype), axes_of(x))
 
-    def result(self, name: str, x: Array, *arrays: Array) -> tuple[PyTree, PyTree]:
-        """The same in its own shape, and anything auxiliary."""
+    def _results(self, x: Array, *arrays: Array) -> tuple[Any, PyTree]:
+        """Those of all three, whose shapes are noted."""
+        (objective, aux), (eq, _), (ineq, _) = (self._result(name, x, *arrays) for name in NAMES)
+        check_sizes("rows or residuals", (eq, ineq))
+        self.squares, given = (eq[0].size, eq[1]) if self._stacked else (0, eq)
+        self.shapes = Shapes(self._shape, Shape.of(given), Shape.of(ineq))
+        values = jnp.asarray(objective, x.dtype), flatten(eq, x.dtype), flatten(ineq, x.dtype)
+        return varying((values, aux), axes_of(x))
+
+    def _result(self, name: str, x: Array, *arrays: Array) -> tuple[PyTree, PyTree]:
+        """That of one function in its own shape, and anything auxiliary."""
         functions, supply = self._functions, iter(arrays)
-        args = self._tree.unflatten(next(supply) if _is_data(a) else a for a in self._leaves)
+        args = jax.tree.map(lambda leaf: next(supply) if _is_data(leaf) else leaf, self._args)
 
         def call(function: Callable[..., Any]) -> Any:
             return function(self._shape.restore(x), *args)
@@ -68,50 +106,11 @@ class Flat:
         if name != "fun":
             function = getattr(functions, name)
             rows = None if function is None else _real(name, call(function))
-            return (residuals(first()[0]), rows) if self.stacked and name == "eq" else rows, None
-        if self.stacked:
+            return (residuals(first()[0]), rows) if self._stacked and name == "eq" else rows, None
+        if self._stacked:
             return jnp.zeros_like(x[0]), first()[1] if functions.has_aux else None
         value, aux = first()
         return jnp.sum(residuals(value) ** 2) / 2 if functions.squares else _scalar(value), aux
-
-
-class Traced(NamedTuple):
-    x: Array  #: the start, typed to vary between devices wherever the functions do
-    values: Program  #: the objective, the equalities and the inequalities
-    aux: Aux | None
-    eq: Shape
-    ineq: Shape
-    squares: int  #: how many residuals go before the equalities
-    recorder: Recorder
-
-
-def trace(flat: Flat, x: Array, others: PyTree) -> Traced:
-    """Call each function. It is done at every solve, so a changed closure is never stale.
-
-    It is done again if the functions show that x will be spread over more devices than it and the
-    `others` are.
-    """
-    like = vector_type(x, others, flat.arrays)
-    found: list[Any] = []
-
-    def everything(x: Array, *arrays: Array) -> tuple[Any, PyTree]:
-        (objective, aux), (eq, _), (ineq, _) = (flat.result(name, x, *arrays) for name in NAMES)
-        check_sizes("rows or residuals", (eq, ineq))
-        squares, given = (eq[0].size, eq[1]) if flat.stacked else (0, eq)
-        found[:] = Shape.of(given), Shape.of(ineq), squares
-        values = jnp.asarray(objective, x.dtype), flatten(eq, x.dtype), flatten(ineq, x.dtype)
-        return varying((values, aux), axes_of(x))
-
-    recorder = Recorder(varying(flat.arrays, axes_of(x)))
-    program, (_, aux_shapes) = staged(everything, like, *recorder.arguments)
-    x = varying(x, axes_of(program.out_avals[:3]))
-    if vector_type(x, others, flat.arrays, program.consts) != like:
-        return trace(flat, x, (others, program.consts))
-    values, aux = recorder.record(program), None
-    if aux_shapes is not None:
-        extra = values.only(range(3, len(program.out_avals)))
-        values, aux = values.only(range(3)), Aux(extra, jax.tree.structure(aux_shapes))
-    return Traced(x, values, aux, found[0], found[1], found[2], recorder)
 
 
 def _is_data(leaf: Any) -> bool:

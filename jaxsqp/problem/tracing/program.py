@@ -94,15 +94,15 @@ def staged(function: Callable[..., Any], *inputs: Any) -> tuple[ClosedJaxpr, Any
         return hoisted(program), shapes
 
 
-class Recorder:
-    """Gathers the data of the programs of one problem."""
+class DataTable:
+    """The data of the programs of one problem, which grows as they are added."""
 
     def __init__(self, arguments: Sequence[Any]) -> None:
         self.arguments = tuple(arguments)
         self.data = list(arguments)
         self._slots: dict[int, int] = {}
 
-    def record(self, program: ClosedJaxpr) -> Program:
+    def add(self, program: ClosedJaxpr) -> Program:
         """Take in a jaxpr whose last inputs are the arguments."""
         if any(e.primitive.name == "check" and not e.params["debug"] for e in equations(program)):
             raise NotImplementedError(

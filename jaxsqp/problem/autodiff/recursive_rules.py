@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
@@ -18,11 +17,17 @@ from jax.interpreters import ad, partial_eval
 from jaxsqp.jaxprs.queries import live, uses
 from jaxsqp.jaxprs.rewriting import Function, as_function, rewritten
 from jaxsqp.jaxprs.rules import has_own_rule
-from jaxsqp.problem.autodiff.modes import CLOSED_OVER, NoDerivative, attempt
+from jaxsqp.problem.autodiff.modes import (
+    CLOSED_OVER,
+    NoDerivative,
+    attempt,
+    is_inexact,
+    substituted,
+)
 from jaxsqp.problem.tracing.program import Program
 
 
-def mended(program: Program) -> Program:
+def with_recursive_rules(program: Program) -> Program:
     """The same object, unless it has such a rule."""
     verdicts: dict[int, bool] = {}
 
@@ -39,8 +44,8 @@ def mended(program: Program) -> Program:
 
 def is_flat(body: ClosedJaxpr, inputs: Sequence[int]) -> bool:
     """Whether JAX sees no derivative of the results in these inputs."""
-    moving = {i: body.in_avals[i] for i in inputs if _is_smooth(body.in_avals[i])}
-    if not moving or not any(map(_is_smooth, body.out_avals)):
+    moving = {i: body.in_avals[i] for i in inputs if is_inexact(body.in_avals[i])}
+    if not moving or not any(map(is_inexact, body.out_avals)):
         return False
 
     def tangents(seeds: dict[int, Array], *inputs: Array) -> Any:
@@ -54,15 +59,8 @@ def is_flat(body: ClosedJaxpr, inputs: Sequence[int]) -> bool:
     return not any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][: len(moving)])
 
 
-def _is_smooth(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
-
-
 def _restricted(function: Function, inputs: Sequence[Any], moving: Any) -> tuple[Function, Any]:
-    def restricted(moved: dict[int, Array]) -> list[Array]:
-        return function(*(moved.get(i, value) for i, value in enumerate(inputs)))
-
-    return restricted, {i: inputs[i] for i in moving}
+    return lambda moved: function(*substituted(inputs, moved)), {i: inputs[i] for i in moving}
 
 
 def _recursive(equation: JaxprEqn) -> Function:
@@ -80,7 +78,7 @@ def _recursive(equation: JaxprEqn) -> Function:
 
     def forward(*marked: Any) -> Any:
         inputs = [each.value for each in marked]
-        moving = [i for i, each in enumerate(marked) if each.perturbed and _is_smooth(each.value)]
+        moving = [i for i, each in enumerate(marked) if each.perturbed and is_inexact(each.value)]
         return _given(whole(*inputs), lambda: jax.vjp(*restricted(inputs, moving)))
 
     def backward(pull_back: Any, cotangents: Any) -> tuple[Any, ...]:
@@ -96,7 +94,7 @@ def _recursive(equation: JaxprEqn) -> Function:
 
 
 def _is_perturbed(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and _is_smooth(tangent)
+    return not isinstance(tangent, SymbolicZero) and is_inexact(tangent)
 
 
 def _instantiated(cotangent: Any) -> Any:
