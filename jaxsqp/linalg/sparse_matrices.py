@@ -86,7 +86,7 @@ class Layout:
 
 
 class SparseFactors(NamedTuple):
-    ldl: sparse.Factors
+    ldl: sparse.LDL
     definite: Array
 
 

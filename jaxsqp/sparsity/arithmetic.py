@@ -1,7 +1,5 @@
 """Rules that give the labels of an arithmetic primitive's result from those of its inputs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

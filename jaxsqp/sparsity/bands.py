@@ -1,7 +1,5 @@
 """Whether a pattern is chain-like: a narrow band under some ordering, but for a small border."""
 
-from __future__ import annotations
-
 import numpy as np
 
 MOST_BORDER = 32

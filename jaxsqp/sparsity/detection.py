@@ -10,8 +10,6 @@ that, trace the derivative itself, and ask for the pattern `of_values` in its se
 
 # asdex does this job too, but it needs numba and SciPy, and raises on `triangular_solve`.
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

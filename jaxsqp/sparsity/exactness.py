@@ -4,8 +4,6 @@ XLA reorders sums, fuses products into them and divides by multiplying with a re
 or a mask that was made from a rounded number may therefore differ, and a nonzero would be missed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The algebra that finds which variables each entry depends on, and which of them multiply."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from jaxsqp.sparsity.algebra import CONSTANT, ZERO, Algebra, Label, Step, flatten

@@ -1,7 +1,5 @@
 """Rules for reading and writing at indices. An unknown index may be anywhere along its axis."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

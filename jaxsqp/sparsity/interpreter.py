@@ -1,7 +1,5 @@
 """Run a jaxpr on labels in place of numbers."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """Rules for `scan` and `while`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

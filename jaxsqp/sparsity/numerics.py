@@ -1,7 +1,5 @@
 """Primitives in NumPy, since running one eagerly in JAX would compile it."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -10,12 +10,19 @@ from jaxsqp.linalg.sparse import analyse, ordering
 
 
 def tables(plan):
-    layout = plan.factorisation[0].layout
+    layout = plan.factorisation[0].tables
     return layout.before + layout.after
 
 
 def padded_terms(plan):
     return sum(table.reads[:, 2:].size // 3 for table in tables(plan))
+
+
+def steps(plan):
+    """The number of sequential steps in a factorisation and its solve."""
+    tables = plan.factorisation[0].tables
+    in_blocks = -(-plan.top // plan.side) * (plan.side + 2)
+    return sum(len(table.writes) for table in tables.before + tables.after) + in_blocks
 
 
 def traced(plan, lanes=8):
@@ -35,7 +42,7 @@ def test_work_is_linear_in_the_horizon_and_in_the_rows_and_little_is_padding(pat
 @pytest.mark.parametrize("pattern", [pendulum(200), mesh(25), SMALL["dense"]])
 def test_predictions_are_near_what_is_built(pattern):
     plan = analyse(*pattern)
-    assert 0.9 < plan.stored / plan.factorisation[0].layout.size < 2
+    assert 0.9 < plan.stored / plan.factorisation[0].tables.size < 2
     assert 0.9 < plan.table_bytes / tables(plan)[0].reads.nbytes < 3
 
 
@@ -61,7 +68,7 @@ def test_a_hopeless_pattern_is_not_given_to_minimum_degree(monkeypatch):
 
 def test_steps_on_an_accelerator_grow_like_the_logarithm_of_the_horizon():
     plans = [analyse(*pendulum(horizon), accelerator=True) for horizon in (100, 10_000)]
-    assert plans[1].steps <= min(100, 3 * plans[0].steps)
+    assert steps(plans[1]) <= min(100, 3 * steps(plans[0]))
     assert padded_terms(plans[1]) < 5 * plans[1].table_bytes / 20
 
 

@@ -5,12 +5,12 @@ the same few operations whatever the pattern. Start at `ldl.py`.
 """
 
 from jaxsqp.linalg.sparse.costs import dense_nanoseconds
-from jaxsqp.linalg.sparse.ldl import Factors, assemble, factorise
+from jaxsqp.linalg.sparse.ldl import LDL, assemble, factorise
 from jaxsqp.linalg.sparse.plan import Plan, analyse
 from jaxsqp.linalg.sparse.products import Product
 
 __all__ = [
-    "Factors",
+    "LDL",
     "Plan",
     "Product",
     "analyse",

@@ -5,8 +5,6 @@ under it, and subtracts the panel's outer product from the rest. Every panel is 
 tallest, with a last block that stays zero. These functions take one lane.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -4,8 +4,6 @@ Pivots may have either sign, so their signs give the inertia. A quasi-definite m
 factors in every order (Vanderbei, 1995); how accurate they are depends on its regularisation.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -18,7 +16,7 @@ from jax import Array, lax
 from jaxsqp.linalg.sparse import blocks
 from jaxsqp.linalg.sparse.indices import take
 from jaxsqp.linalg.sparse.plan import Plan
-from jaxsqp.linalg.sparse.programs import Program
+from jaxsqp.linalg.sparse.schedules import Schedule
 from jaxsqp.linalg.sparse.sums import CONSTANTS, ONE
 from jaxsqp.linalg.sparse.walk import walk, workspace
 from jaxsqp.xla.lanes import total
@@ -26,7 +24,7 @@ from jaxsqp.xla.lanes import total
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Factors:
+class LDL:
     """The factors in each lane. Every leaf has the lanes last."""
 
     plan: Plan = dataclasses.field(metadata={"static": True})
@@ -50,39 +48,39 @@ class Factors:
 
     def solve(self, right: Array) -> Array:
         """The solution for one more right-hand side."""
-        program = self.plan.substitution
-        values = workspace(program.layout.size, self.values[len(CONSTANTS) :], right)
-        return _finish(self.plan, program, walk(values, program.layout.before), self.top)[1]
+        schedule = self.plan.substitution
+        values = workspace(schedule.tables.size, self.values[len(CONSTANTS) :], right)
+        return _finish(self.plan, schedule, walk(values, schedule.tables.before), self.top)[1]
 
 
-def assemble(plan: Plan, entries: Array) -> Factors:
+def assemble(plan: Plan, entries: Array) -> LDL:
     """Room for the factors of matrices with these entries off the diagonal, in the order that was
     given to `analyse`."""
-    values, top = workspace(plan.factorisation[0].layout.size, entries), None
+    values, top = workspace(plan.factorisation[0].tables.size, entries), None
     if plan.top:
         floor = jax.ShapeDtypeStruct((len(plan.order), entries.shape[1]), entries.dtype)
         shapes = jax.eval_shape(functools.partial(_factorise_top, plan), values, floor)
         top = jax.tree.map(lambda shape: jnp.zeros_like(values, shape.dtype, shape.shape), shapes)
-    return Factors(plan, values, top)
+    return LDL(plan, values, top)
 
 
 def factorise(
-    room: Factors, diagonal: Sequence[Array], floor: Sequence[Array], right: Sequence[Array]
-) -> tuple[Factors, Array]:
+    room: LDL, diagonal: Sequence[Array], floor: Sequence[Array], right: Sequence[Array]
+) -> tuple[LDL, Array]:
     """The factors with this diagonal and the solution for `right`, in one pass and in place.
 
     Each vector is given in pieces. A pivot that is smaller in magnitude than its `floor` is
     replaced by it, sign included.
     """
     plan, values = room.plan, room.values
-    program, start = plan.factorisation[0], len(CONSTANTS) + len(plan.rows)
+    schedule, start = plan.factorisation[0], len(CONSTANTS) + len(plan.rows)
     for piece in *diagonal, *floor, *right:
         values = lax.dynamic_update_slice_in_dim(values, piece, start, 0)
         start += len(piece)
-    values = walk(values, program.layout.before)
+    values = walk(values, schedule.tables.before)
     top = _factorise_top(plan, values, jnp.concatenate(floor)) if plan.top else None
-    values, solution = _finish(plan, program, values, top)
-    return Factors(plan, values, top), solution
+    values, solution = _finish(plan, schedule, values, top)
+    return LDL(plan, values, top), solution
 
 
 def _factorise_top(plan: Plan, values: Array, floor: Array) -> blocks.BlockFactors:
@@ -96,17 +94,17 @@ def _factorise_top(plan: Plan, values: Array, floor: Array) -> blocks.BlockFacto
 
 
 def _finish(
-    plan: Plan, program: Program, values: Array, top: blocks.BlockFactors | None
+    plan: Plan, schedule: Schedule, values: Array, top: blocks.BlockFactors | None
 ) -> tuple[Array, Array]:
     """Go on from the pause: the final workspace, and the solution."""
     if top is not None:
-        right = _padded(plan, take(values, program.top_right))
+        right = _padded(plan, take(values, schedule.top_right))
         solution = jax.vmap(functools.partial(blocks.solve, plan.blocks), -1, -1)(top, right)
         values = lax.dynamic_update_slice_in_dim(
-            values, solution[: plan.top], program.top_solution, 0
+            values, solution[: plan.top], schedule.top_solution, 0
         )
-        values = walk(values, program.layout.after)
-    return values, take(values, program.scaled_solution) * take(values, program.inverse_pivots)
+        values = walk(values, schedule.tables.after)
+    return values, take(values, schedule.scaled_solution) * take(values, schedule.inverse_pivots)
 
 
 def _padded(plan: Plan, vector: Array) -> Array:

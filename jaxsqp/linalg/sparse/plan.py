@@ -1,7 +1,5 @@
 """The analysis of a pattern: its order, the part that goes to dense blocks, and the cost."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -9,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsqp.linalg.sparse import costs, programs
+from jaxsqp.linalg.sparse import costs, schedules
 from jaxsqp.linalg.sparse.blocks import Blocks
 from jaxsqp.linalg.sparse.indices import inverse
 from jaxsqp.linalg.sparse.ordering import dense_last, minimum_degree, nested_dissection
@@ -45,24 +43,17 @@ class Plan:
     columns: np.ndarray
     machine: costs.Machine
 
-    @property
-    def steps(self) -> int:
-        """The number of sequential steps in a factorisation and its solve. Builds the tables."""
-        layout = self.factorisation[0].layout
-        in_blocks = -(-self.top // self.side) * (self.side + 2)
-        return sum(len(table.writes) for table in layout.before + layout.after) + in_blocks
+    @functools.cached_property
+    def factorisation(self) -> tuple[schedules.Schedule, schedules.FactorSlots]:
+        """The schedule that factorises and solves."""
+        return schedules.factorisation(self._structure, *self._ordered, self.machine)
 
     @functools.cached_property
-    def factorisation(self) -> tuple[programs.Program, programs.FactorSlots]:
-        """The program that factorises and solves."""
-        return programs.factorisation(self._structure, *self._ordered, self.machine)
-
-    @functools.cached_property
-    def substitution(self) -> programs.Program:
-        """The program that solves again."""
-        program, slots = self.factorisation
-        return programs.substitution(
-            self._structure, slots, program.layout.size - len(CONSTANTS), self.machine
+    def substitution(self) -> schedules.Schedule:
+        """The schedule that solves again."""
+        schedule, slots = self.factorisation
+        return schedules.substitution(
+            self._structure, slots, schedule.tables.size - len(CONSTANTS), self.machine
         )
 
     @functools.cached_property
@@ -77,10 +68,10 @@ class Plan:
         return position[self.rows], position[self.columns]
 
     @functools.cached_property
-    def _structure(self) -> programs.Structure:
+    def _structure(self) -> schedules.Structure:
         size = len(self.order)
         elimination = Elimination.of(*self._ordered, size)
-        return programs.Structure.of(self.order, elimination, size - self.top)
+        return schedules.Structure.of(self.order, elimination, size - self.top)
 
 
 def analyse(rows: ArrayLike, columns: ArrayLike, size: int, accelerator: bool = False) -> Plan:

@@ -52,7 +52,7 @@ class Sums(NamedTuple):
         )
 
 
-class Recorder:
+class SumBuilder:
     """Hands out the numbers of values, and collects the sums that define them."""
 
     def __init__(self, *sizes: int) -> None:

@@ -20,7 +20,7 @@ class Table(NamedTuple):
     writes: np.ndarray  #: (steps,): the first slot of the tile that the step before computed
 
 
-class Layout(NamedTuple):
+class Tables(NamedTuple):
     """Where a program keeps its values, and the steps that compute them."""
 
     size: int  #: the number of slots; the inputs come first
@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     after: list[Table]
 
 
-def lay_out(sums: Sums, machine: Machine, pause: bool) -> Layout:
+def lay_out(sums: Sums, machine: Machine, pause: bool) -> Tables:
     """Tabulate a program. With `pause`, it can be interrupted after stage zero."""
     sums = _balanced(sums, machine)
     is_late = pause & (sums.stage > 0)
@@ -54,7 +54,7 @@ def lay_out(sums: Sums, machine: Machine, pause: bool) -> Layout:
     slots = compact(slot, size)
     terms = slots[sums.factors[:, np.argsort(sums.owner, kind="stable")]]
     tables = [_table(run, sums, lengths, slots, terms) for run in early + late]
-    return Layout(size, slots, tables[: len(early)], tables[len(early) :])
+    return Tables(size, slots, tables[: len(early)], tables[len(early) :])
 
 
 def _balanced(sums: Sums, machine: Machine) -> Sums:

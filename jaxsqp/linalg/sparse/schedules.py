@@ -7,7 +7,7 @@ With U = L D, for the columns k that are eliminated entry by entry:
     z[k]    = y[k]    - Σⱼ U[j, k] D[j]⁻¹ z[j]         x[k] = z[k] / D[k]
 
 In the remaining columns, the *top*, the first two give the Schur complement and its right-hand
-side. The program pauses there, while `blocks` finds that part of x.
+side. The schedule pauses there, while `blocks` finds that part of x.
 """
 
 from __future__ import annotations
@@ -18,14 +18,14 @@ import numpy as np
 
 from jaxsqp.linalg.sparse.costs import Machine
 from jaxsqp.linalg.sparse.indices import inverse, spread
-from jaxsqp.linalg.sparse.sums import ONE, ZERO, Recorder
+from jaxsqp.linalg.sparse.sums import ONE, ZERO, SumBuilder
 from jaxsqp.linalg.sparse.symbolic import Elimination
-from jaxsqp.linalg.sparse.tables import Layout, lay_out
+from jaxsqp.linalg.sparse.tables import Tables, lay_out
 from jaxsqp.sparsity.pattern import Pattern, distinct
 
 
 class Structure(NamedTuple):
-    """What both programs need to know of the elimination. Columns go by their place in it."""
+    """What both schedules need to know of the elimination. Columns go by their place in it."""
 
     order: np.ndarray  #: the unknown of each column
     filled: Pattern  #: Lᵀ, without the top
@@ -41,13 +41,13 @@ class Structure(NamedTuple):
         return cls(order, elimination.filled(count), height, elimination.depths(count))
 
 
-class Program(NamedTuple):
+class Schedule(NamedTuple):
     """The tables of a solve, and the slots in which it leaves its results.
 
     The last input is the top's part of x, which is written during the pause.
     """
 
-    layout: Layout
+    tables: Tables
     top_right: np.ndarray
     top_solution: int
     scaled_solution: np.ndarray  #: z, by unknown
@@ -66,13 +66,13 @@ class FactorSlots(NamedTuple):
 
 def factorisation(
     structure: Structure, rows: np.ndarray, columns: np.ndarray, machine: Machine
-) -> tuple[Program, FactorSlots]:
+) -> tuple[Schedule, FactorSlots]:
     """Factorise and solve. The inputs are the entries off the diagonal, at `rows` and `columns`
     of the ordered matrix, and then by unknown the diagonal, the floor and the right-hand side."""
     order, filled, height, _ = structure
     count, size = filled.shape
-    record = Recorder(len(rows), size, size, size, size - count)
-    given, diagonal, floor, right, top = record.inputs
+    builder = SumBuilder(len(rows), size, size, size, size - count)
+    given, diagonal, floor, right, top = builder.inputs
 
     # Each pair of entries in a column of L gives a term. An entry's key orders it by column.
     first, rank = spread(spread(filled.row_lengths())[1] + 1)
@@ -88,47 +88,49 @@ def factorisation(
     bases[np.searchsorted(keys, given_keys)] = given
     bases[on_diagonal] = diagonal[order]
     floors[on_diagonal[:count]] = floor[order[:count]]
-    sums = record.declare(height[column], bases, floors)
+    sums = builder.declare(height[column], bases, floors)
 
     entries = sums[np.searchsorted(keys, own_keys)]
     inverses = np.r_[sums[on_diagonal[:count]], np.full(size - count, ONE)]
     terms = entries[first], inverses[filled.rows[first]], entries[second]
-    record.subtract(sums[np.searchsorted(keys, targets)], *terms)
+    builder.subtract(sums[np.searchsorted(keys, targets)], *terms)
 
-    program = _substituted(record, structure, entries, inverses, right, top, machine)
-    slot, in_top = program.layout.slot, column >= count
+    schedule = _substituted(builder, structure, entries, inverses, right, top, machine)
+    slot, in_top = schedule.tables.slot, column >= count
     schur = slot[sums[in_top]], row[in_top] - count, column[in_top] - count
-    return program, FactorSlots(slot[entries], slot[inverses], *schur)
+    return schedule, FactorSlots(slot[entries], slot[inverses], *schur)
 
 
-def substitution(structure: Structure, slots: FactorSlots, kept: int, machine: Machine) -> Program:
+def substitution(structure: Structure, slots: FactorSlots, kept: int, machine: Machine) -> Schedule:
     """Solve again. The inputs are the `kept` slots of a factorisation's workspace that follow its
     constants, and the right-hand side."""
     count, size = structure.filled.shape
-    record = Recorder(kept, size, size - count)
-    _, right, top = record.inputs
-    return _substituted(record, structure, slots.entries, slots.inverse_pivots, right, top, machine)
+    builder = SumBuilder(kept, size, size - count)
+    _, right, top = builder.inputs
+    return _substituted(
+        builder, structure, slots.entries, slots.inverse_pivots, right, top, machine
+    )
 
 
 def _substituted(
-    record: Recorder,
+    builder: SumBuilder,
     structure: Structure,
     entries: np.ndarray,
     inverses: np.ndarray,
     right: np.ndarray,
     top: np.ndarray,
     machine: Machine,
-) -> Program:
+) -> Schedule:
     """Add both substitutions to what has been recorded, and lay it all out."""
     order, (k, j, (count, _)), height, depth = structure
-    y = record.declare(height, right[order])
-    record.subtract(y[j], entries, inverses[k], y[k])
-    z = np.r_[record.declare(1 + depth, y[:count]), top]
-    record.subtract(z[k], entries, inverses[j], z[j])
+    y = builder.declare(height, right[order])
+    builder.subtract(y[j], entries, inverses[k], y[k])
+    z = np.r_[builder.declare(1 + depth, y[:count]), top]
+    builder.subtract(z[k], entries, inverses[j], z[j])
 
-    layout = lay_out(record.finish(), machine, pause=top.size > 0)
-    slot, position = layout.slot, inverse(order)
+    tables = lay_out(builder.finish(), machine, pause=top.size > 0)
+    slot, position = tables.slot, inverse(order)
     top_solution = int(top[0]) if top.size else 0
-    return Program(
-        layout, slot[y[count:]], top_solution, slot[z[position]], slot[inverses[position]]
+    return Schedule(
+        tables, slot[y[count:]], top_solution, slot[z[position]], slot[inverses[position]]
     )
