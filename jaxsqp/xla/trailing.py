@@ -23,7 +23,7 @@ from jaxsqp.xla.pads import Pieces
 from jaxsqp.xla.varying import axes_of, explicit_mesh
 
 #: These move the axis only if some operand lacks it, so each is given it.
-_ELEMENTWISE = "add add_any sub mul div max min pow atan2 select_n eq ne lt le gt ge and or"
+_ELEMENTWISE = "add add_any sub neg mul div max min pow atan2 select_n eq ne lt le gt ge and or"
 
 
 def vmap_last(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bool]) -> Any:
@@ -118,6 +118,10 @@ def _batched(equation: JaxprEqn, mapped: Sequence[bool], size: int, *arrays: Arr
         return lax.broadcast_in_dim(arrays[0], shape, axes)
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return lax.reshape(arrays[0], shape)
+    if name == "slice":
+        strides = params["strides"] and (*params["strides"], 1)
+        starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], size)
+        return lax.slice(arrays[0], starts, limits, strides)
     if name == "transpose":
         return lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))
     return jax.vmap(
