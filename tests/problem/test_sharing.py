@@ -8,6 +8,7 @@ from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 from test_functions import posed
 
+from jaxsqp.jaxprs.builder import APART
 from jaxsqp.jaxprs.queries import equations
 
 X = np.linspace(0.1, 0.6, 6, dtype=np.float32)
@@ -48,6 +49,18 @@ def test_constant_matrices_do_not_depend_on_the_iterate(algebra, fun, rows):
     curved, w = entries(lambda x: fun(x) ** 2, rows, algebra)
     assert not any(used(lambda x, w: curved(x, w).jacobian, X, w))
     assert used(lambda x, w: curved(x, w).hessian, X, w) == [True, False]
+
+
+def test_a_long_shared_expression_is_stored_and_changes_nothing(algebra):
+    def rows(x):
+        for _ in range(12):
+            x = x + 0.1 * jnp.roll(x, 1) * (1 - x)
+        return x
+
+    found, w = entries(jnp.sum, rows, algebra)
+    assert any(e.params.get("name") == APART for e in equations(jax.make_jaxpr(found)(X, w)))
+    expected = jax.jit(jax.hessian(lambda x: rows(x).sum()))(X)
+    np.testing.assert_allclose(jax.jit(found)(X, w).hessian.ravel(), expected.ravel(), atol=1e-4)
 
 
 def test_a_print_is_made_once(algebra):
