@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxsqp
 from jaxsqp import Status
-from jaxsqp.adapters.optax_rounding import rounded_move
+from jaxsqp.adapters.optax import rounded_move
 
 # Three separate sets, so that each part has its own formula: a sphere, a ball and a box.
 PROJECTION = jaxsqp.keep_feasible(

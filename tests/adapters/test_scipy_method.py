@@ -11,8 +11,8 @@ from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 import jaxsqp
-from jaxsqp.adapters.scipy_options import read_options
-from jaxsqp.adapters.scipy_traced import Trace
+from jaxsqp.adapters.scipy.forms import read_options
+from jaxsqp.adapters.scipy.traced import Trace
 
 inf = np.inf
 

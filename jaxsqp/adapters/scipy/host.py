@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp.adapters.scipy_differences import Differences
+from jaxsqp.adapters.scipy.differences import Differences
 
 Numeric = Callable[[np.ndarray], Any]
 
@@ -39,36 +39,14 @@ class Host:
 
     def __init__(self, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self.x0, self.lower, self.upper = x0.clip(lower, upper), lower, upper
-        self.functions: dict[str, HostFunction] = {}  #: those that the solver calls on the host
-        self.refuted: list[str] = []  #: those of them that JAX can trace, but to other values
         self._context, self._lock = contextvars.copy_context(), threading.Lock()
         self._error: BaseException | None = None
-
-    @property
-    def differences(self) -> dict[str, Differences]:
-        """By name, for the functions that came without a `jac`."""
-        return {name: f.jac for name, f in self.functions.items() if isinstance(f.jac, Differences)}
-
-    @property
-    def note(self) -> str:
-        """What the user should know of how the functions were treated."""
-        parts = [
-            f"{name} (with {'finite differences' if name in self.differences else 'its jac'})"
-            for name in self.functions
-        ]
-        note = f" BFGS was used, and the host ran what JAX cannot trace: {', '.join(parts)}."
-        wrong = (f" The trace of {name} gave other values than its calls." for name in self.refuted)
-        return note + "".join(wrong) if parts else ""
 
     def near(self, x: np.ndarray) -> np.ndarray:
         """A point within the bounds that is about 0.1% from x, in no special direction."""
         size = np.maximum(np.abs(x), np.where(self.x0 == 0, 1, np.abs(self.x0).clip(max=1)))
         move = size * np.random.default_rng(0).uniform(5e-4, 1e-3, x.size)
         return np.where(x + move <= self.upper, x + move, np.maximum(x - move, self.lower))
-
-    def tune(self, x: np.ndarray) -> bool:
-        """Suit the steps of all finite differences to x. Return whether any has changed."""
-        return sum(differences.tune(x) for differences in self.differences.values()) > 0
 
     def call(self, function: Callable[[], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         """Call from any of XLA's threads as if from the user's: in turn, and with its settings.
@@ -129,30 +107,32 @@ def _shaped(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _traced(size: int, key: Array, x: Array) -> Array:
-    return _ask(_VALUES, (size,), key, x)
+    return _ask((size,), key, x)
 
 
 @_traced.defjvp
 def _traced_jvp(size: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (key, x), (_, change) = primals, tangents
-    return _traced(size, key, x), _ask(_JACOBIAN, (size, x.size), key, x) @ change
+    return _traced(size, key, x), _ask((size, x.size), key, x) @ change
 
 
-def _ask(callback: Callable[..., Any], shape: tuple[int, ...], key: Array, x: Array) -> Array:
-    """Floats travel as their bits, since a thread of XLA's would round them to float32."""
+def _ask(shape: tuple[int, ...], key: Array, x: Array) -> Array:
+    """The values or the Jacobian, whichever has this shape.
+
+    Floats travel as their bits, since a thread of XLA's would round them to float32.
+    """
     bits = jax.lax.bitcast_convert_type(x, np.uint32)
     result = jax.ShapeDtypeStruct((*shape, 2), np.uint32)
-    answer = jax.pure_callback(callback, result, key, bits, vmap_method="sequential")
+    answer = jax.pure_callback(_callback(shape), result, key, bits, vmap_method="sequential")
     return jax.lax.bitcast_convert_type(answer, np.float64)
 
 
-def _answer(order: int, key: Array, bits: Array) -> np.ndarray:
-    function = _FUNCTIONS[np.asarray(key).view(np.uint64).item()]
-    host, x = function.host, np.asarray(bits).view(float).ravel()
-    method = function.jacobian if order else function.values
-    shape = (function.size, x.size) if order else (function.size,)
-    answer = host.call(lambda: method(x), shape)
-    return np.ascontiguousarray(answer).view(np.uint32).reshape(*shape, 2)
+@functools.cache  # a new callback would be a new program to compile
+def _callback(shape: tuple[int, ...]) -> Callable[[Array, Array], np.ndarray]:
+    def answer(key: Array, bits: Array) -> np.ndarray:
+        function = _FUNCTIONS[np.asarray(key).view(np.uint64).item()]
+        method = function.values if len(shape) == 1 else function.jacobian
+        floats = function.host.call(lambda: method(np.asarray(bits).view(float).ravel()), shape)
+        return np.ascontiguousarray(floats).view(np.uint32).reshape(*shape, 2)
 
-
-_VALUES, _JACOBIAN = (functools.partial(_answer, order) for order in (0, 1))
+    return answer

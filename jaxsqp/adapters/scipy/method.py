@@ -1,7 +1,5 @@
 """The solver as a `method` of `scipy.optimize.minimize`."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp.adapters.scipy_forms import Constraint, read_bounds, read_constraints, read_objective
-from jaxsqp.adapters.scipy_host import Host, float64_on_cpu
-from jaxsqp.adapters.scipy_options import read_callback, read_options
-from jaxsqp.adapters.scipy_run import Run
-from jaxsqp.adapters.scipy_traced import Function
-from jaxsqp.adapters.scipy_verdict import FINEST, verdict
+from jaxsqp.adapters.scipy.forms import (
+    Constraint,
+    read_bounds,
+    read_constraints,
+    read_objective,
+    read_options,
+)
+from jaxsqp.adapters.scipy.host import Host, float64_on_cpu
+from jaxsqp.adapters.scipy.run import Run
 from jaxsqp.api.solution import Multipliers
-from jaxsqp.api.stepping import State, init
-from jaxsqp.options import Options
 from jaxsqp.status import Status
 
 if TYPE_CHECKING:
@@ -95,16 +94,13 @@ def scipy_method(
     x0 = np.array(x0, float, ndmin=1)
     host = Host(x0, *read_bounds(bounds, x0.size))
     with float64_on_cpu():
-        vector = read_objective(fun, jac, args, host)
-        rows = read_constraints(constraints, host)
-        objective = functools.partial(_scalar, vector)
-        run = Run(host, vector, rows, read_callback(callback), settings.max_iter)
-        solution = run.solve(functools.partial(_start, vector, rows, host, settings))
-        gradient = np.array(host.check(jax.grad(objective)(jnp.asarray(solution.x))))
-        signed = _as_trust_constr(solution.multipliers, rows, bounds is not None)
-        terms = {row.name: (row.fun, v) for row, v in zip(rows, signed, strict=False)}
-        terms["fun"] = objective, np.ones(1)
-        status, stopped = verdict(solution, gradient, terms, host, settings), run.stopped
+        objective, rows = read_objective(fun, jac, args, host), read_constraints(constraints, host)
+        run = Run(host, objective, rows, settings, callback)
+        solution = run.solve()
+        gradient = np.array(host.check(jax.grad(run.objective)(jnp.asarray(solution.x))))
+        found = solution.multipliers
+        signed = list(map(Constraint.multipliers, rows, found.eq, found.ineq))
+        status, stopped = run.verdict(solution, gradient, signed), run.stopped
 
     message = "`callback` raised `StopIteration`." if stopped else f"{status.name}: {status.advice}"
     result = OptimizeResult(
@@ -113,54 +109,18 @@ def scipy_method(
         jac=gradient,
         success=status == Status.SUCCESS and not stopped,
         status=_STOPPED if stopped else status.value,
-        message=message + host.note,
+        message=message + run.note(),
         **run.counts(),
         maxcv=float(solution.residuals.violation),
-        multipliers=_as_slsqp(solution.multipliers),
-        v=signed,
+        multipliers=_as_slsqp(found),
+        v=signed if bounds is None else [*signed, found.upper - found.lower],
     )
     if report:
         print(result)
     return result
 
 
-def _scalar(fun: Function, x: jax.Array) -> jax.Array:
-    return fun(x).astype(float).reshape(())
-
-
-def _start(
-    fun: Function, rows: list[Constraint], host: Host, settings: Options, x0: np.ndarray
-) -> State:
-    if host.functions:
-        settings = dataclasses.replace(settings, hessian="bfgs")
-    if host.differences:
-        settings = dataclasses.replace(settings, tol=max(settings.tol or 0, FINEST))
-    parts = (
-        functools.partial(_scalar, fun),
-        lambda x: tuple(constraint.eq(x) for constraint in rows),
-        lambda x: tuple(constraint.ineq(x) for constraint in rows),
-        (fun, *(row.fun for row in rows)),  # by which a problem that keeps recompiling is known
-    )
-    # Code with custom derivatives is reused only for the same functions. That is safe to claim
-    # if the only rule in them is the host's, which never changes.
-    objective, eq, ineq = _SELECTORS if len(host.functions) == 1 + len(rows) else _selectors()
-    bounds = host.lower, host.upper
-    return init(objective, x0, parts, eq=eq, ineq=ineq, bounds=bounds, options=settings)
-
-
-def _selectors() -> list[Callable[..., Any]]:
-    return [lambda x, *parts, index=index: parts[index](x) for index in range(3)]
-
-
-_SELECTORS = _selectors()
-
-
 def _as_slsqp(multipliers: Multipliers) -> np.ndarray:
     # SLSQP moves to the end the inequalities of a constraint that also has equalities.
     pairs = sorted(zip(multipliers.eq, multipliers.ineq, strict=True), key=lambda p: p[0].size > 0)
     return np.concatenate([[], *(-eq for eq in multipliers.eq), *(ineq for _, ineq in pairs)])
-
-
-def _as_trust_constr(found: Multipliers, rows: list[Constraint], bounded: bool) -> list[np.ndarray]:
-    signed = list(map(Constraint.multipliers, rows, found.eq, found.ineq))
-    return [*signed, found.upper - found.lower] if bounded else signed

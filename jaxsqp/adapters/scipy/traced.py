@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxsqp.adapters.scipy_host import Host, HostFunction
+from jaxsqp.adapters.scipy.host import Host, HostFunction
 from jaxsqp.jaxprs.queries import equations
 from jaxsqp.problem.tracing.program import DataTable, staged
 
@@ -83,34 +83,30 @@ class UserFunction:
     def __init__(
         self, host: Host, name: str, fun: Any, jac: Any, args: tuple[Any, ...], source: Any = None
     ) -> None:
-        self._host, self.__wrapped__ = host, source or fun
+        self.__wrapped__, self.refuted = source or fun, False
         derivative = (lambda x: jac(x, *args)) if callable(jac) else None
         try:
-            self._plain = HostFunction(host, name, lambda x: fun(x, *args), derivative)
+            self.plain = HostFunction(host, name, lambda x: fun(x, *args), derivative)
         except IndexError:
             raise
         except Exception:  # it may need a JAX array, as for `x.at`
             if (trace := Trace.of(self.__wrapped__, args, host.x0)) is None:
                 raise
             function = trace.function
-            self._plain = HostFunction(host, name, lambda x: function(jnp.array(x)), None)
+            self.plain = HostFunction(host, name, lambda x: function(jnp.array(x)), None)
         else:
             trace = Trace.of(self.__wrapped__, args, host.x0)
-        self._trace, self.size = trace, self._plain.size
-        if trace is None:
-            host.functions[name] = self._plain
+        self.trace, self.size = trace, self.plain.size
         self.holds_at(host.x0)
 
     def __call__(self, x: Array) -> Array:
-        return (self._trace or self._plain)(x)
+        return (self.trace or self.plain)(x)
 
     def holds_at(self, x: np.ndarray) -> bool:
         """Call the function, if it is traced. If the trace is wrong at x, move to the host."""
-        if self._trace is None:
+        if self.trace is None:
             return True
         with np.errstate(all="ignore"):  # the solver deals with what is not finite
-            if self._trace.matches(self._plain.values(x), x, self._host.near(x)):
-                return True
-        self._trace, self._host.functions[self._plain.name] = None, self._plain
-        self._host.refuted.append(self._plain.name)
-        return False
+            if not self.trace.matches(self.plain.values(x), x, self.plain.host.near(x)):
+                self.trace, self.refuted = None, True
+        return not self.refuted

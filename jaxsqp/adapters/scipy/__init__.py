@@ -1,0 +1,1 @@
+"""The SciPy drop-in. Start at `method.py`."""
