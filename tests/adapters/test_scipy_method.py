@@ -78,7 +78,7 @@ def mixed(target, lower, upper, plane):
 
 def on_curve(target, product):
     hyperbola = {"type": "EQ", "fun": lambda x, c: x[0] * x[1] - c, "args": (product,)}
-    return nearest(target, [1, 2], constraints=(hyperbola,))
+    return nearest(target, [1, 2], constraints=(hyperbola,), fun=with_gradient, jac=True)
 
 
 def smooth(wave, slope, kind):
@@ -92,10 +92,9 @@ PROBLEMS = {
     "dict, active": in_disc([3, 4], 1.0),
     "dict, inactive": in_disc([0.3, -0.4], 2.0),
     "dict, infeasible start": in_disc([-1, 2], 0.5, x0=[4, 4]),
-    "jac=True": in_disc([2, -1], 1.5, fun=with_gradient, jac=True),
     "callable jac": in_disc([1, 5], 3.0, jac=lambda x, target: 2 * (x - target)),
     "float32 start": in_disc([-2, -2], 1.0, x0=np.ones(2, np.float32)),
-    "equality dict": on_curve([2, 3], 1.0),
+    "equality dict, jac=True": on_curve([2, 3], 1.0),
     "equality dict, pulled out": on_curve([0.5, 1], 4.0),
     "pairs, upper active": valley(100.0, [-1.2, 1], [(None, 0.5), (-1, None)]),
     "pairs, lower active": valley(10.0, [1.5, 3], [(None, 2), (np.array([2.0]), None)]),
@@ -159,10 +158,14 @@ def test_new_args_reuse_the_compilation(caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_args_whose_values_are_needed_and_a_scalar_start():
+def test_args_whose_values_are_needed_a_scalar_start_and_a_jax_with_no_cpu(monkeypatch):
     def fun(x, a):
         return (x - math.sqrt(a)) ** 2 if a > 0 else x**2
 
+    def no_backend(**_):
+        raise RuntimeError("Unknown backend cpu")
+
+    monkeypatch.setattr(jax, "local_devices", no_backend)
     result = ours(fun, 0, args=(9.0,), constraints=None)
     assert_allclose(result.x, [3])
     assert result.multipliers.shape == (0,) and result.v == []
@@ -253,32 +256,31 @@ def test_traced_functions_are_called_at_each_iterate_on_the_cpu():
         assert_allclose(points[-1], result.x)
 
 
-def test_a_function_may_need_a_jax_array_and_jax_may_have_no_cpu(monkeypatch):
+def test_a_function_may_need_a_jax_array():
     def fun(x, target):
         assert x.at[0] is not None
         return distance(x, target)
 
-    def no_backend(**_):
-        raise RuntimeError("Unknown backend cpu")
-
-    monkeypatch.setattr(jax, "local_devices", no_backend)
     result = ours(**in_disc([3, 4], 1.0, fun=fun))
     assert result.success and "host" not in result.message
     assert_allclose(result.x, [0.6, 0.8], atol=1e-8)
 
 
+def quartic(x0, **options):
+    """Newton's method takes a third off x at each step, so x⁴ shows where it was stopped."""
+    return ours(lambda x: x**4, x0, tol=1e-2, options={"maxiter": 15} | options)
+
+
 def test_tol_and_disp(capsys):
-    # Newton's method takes a third off x at each step, so x⁴ shows where it was stopped.
-    problem = {"fun": lambda x: x**4, "tol": 1e-2, "options": {"disp": True}}
-    loose = ours(x0=1, **problem)
+    loose = quartic(1, disp=True)
     assert loose.success and 1e-7 < abs(loose.jac[0]) < 1e-2
     assert "SUCCESS" in capsys.readouterr().out
 
 
 def test_maxiter_ends_the_solve(capsys):
-    result = ours(lambda x: x**4, 1, options={"maxiter": 2})
-    assert (result.success, result.status, result.nit) == (False, jaxsqp.Status.MAX_ITERATIONS, 2)
-    assert_allclose(result.x, (2 / 3) ** 2, rtol=1e-2)
+    result = quartic(1e3)
+    assert (result.success, result.status, result.nit) == (False, jaxsqp.Status.MAX_ITERATIONS, 15)
+    assert_allclose(result.x, 1e3 * (2 / 3) ** 15, rtol=1e-2)
     assert not capsys.readouterr().out
 
 
