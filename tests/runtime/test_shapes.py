@@ -1,4 +1,4 @@
-"""Problems of every shape can be lowered, on both sides of each size at which the code branches."""
+"""Problems of every shape, and on both sides of each size at which the code branches."""
 
 import jax
 import jax.numpy as jnp
@@ -28,14 +28,15 @@ def shapes():
     random = np.random.default_rng(0)
     sizes = [(n, int(random.choice([0, 1, 6, 7, 40]))) for n in EDGES]
     sizes += [(3, 2000), (1, 2000), (200, 2000), (SIDE - 1, SIDE), (SIDE, SIDE), (3, 40), (7, 0)]
+    chosen = len(sizes)
     sizes += [(int(200 ** random.random()), int(2000 ** random.random())) for _ in range(10)]
     for index, (n, m) in enumerate(sizes):
         kind = ["dense", "chained", "empty"][index % 3]
-        yield n, m, kind, int(random.choice([0, 0, 1, 3, instances.MOST_LANES + 1]))
+        yield n, m, kind, int(random.choice([0, 0, 1, 3, instances.MOST_LANES + 1])), index < chosen
 
 
-@pytest.mark.parametrize(("n", "m", "kind", "instances"), list(shapes()))
-def test_any_shape_is_lowered(n, m, kind, instances):
+@pytest.mark.parametrize(("n", "m", "kind", "instances", "chosen"), list(shapes()))
+def test_any_shape_is_lowered_and_the_chosen_are_compiled(n, m, kind, instances, chosen):
     random = np.random.default_rng([n, m])
     rows, n_eq = rows_of(kind, n, m, random), int(random.integers(min(n, m) + 1))
     bounds = (-1.0, None) if random.random() < 0.5 else None
@@ -53,6 +54,11 @@ def test_any_shape_is_lowered(n, m, kind, instances):
     lead = (instances,) if instances else ()
     lowered = jax.jit(jax.vmap(solve) if instances else solve).lower(jnp.ones((*lead, n)))
     assert [out.shape for out in lowered.out_info] == [(*lead, n), (*lead, m - n_eq)]
+    assert (
+        "stablehlo.while" in lowered.as_text()
+    )  # the functions have no loop, so it is the solver's
+    if chosen:  # XLA aborts on a kernel that it cannot compile
+        lowered.compile()
 
 
 @pytest.mark.parametrize("rows", [40, 2000])

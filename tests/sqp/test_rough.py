@@ -45,6 +45,10 @@ def test_solutions_at_kinks_end_soon(dtype, x64):
     solutions = jax.jit(jax.vmap(solve))(centres, starts)
     assert np.isin(solutions.status, [Status.STALLED, Status.SUCCESS]).all()
     assert solutions.iterations.max() < 100
+    # The smooth part has a slope of at most 0.4 at the centre, so that is the solution. A solve
+    # may stall short of it, but only on a kink.
+    errors = np.abs(solutions.x - centres)
+    assert np.all(np.where(solutions.success, errors.max(axis=1), errors.min(axis=1)) < 1e-3)
 
 
 def test_a_row_at_minus_infinity_holds_and_has_no_derivative(x64):
