@@ -2,7 +2,8 @@ import jax
 import jax.experimental
 import pytest
 
-# The tests spend their time compiling tiny problems. One notebook runs with JAX's defaults.
+# The tests spend their time compiling tiny problems. `xla/test_optimised.py` and one notebook run
+# with JAX's defaults.
 jax.config.update("jax_disable_most_optimizations", True)
 
 if not hasattr(jax, "enable_x64"):  # it moved in JAX 0.8
