@@ -62,7 +62,10 @@ def as_function(equation: JaxprEqn) -> Function:
 
 def program_of(inputs: Sequence[Any], body: list[JaxprEqn], outputs: Sequence[Any]) -> ClosedJaxpr:
     """The jaxpr of these equations. Its constructor differs between versions of JAX."""
-    return closed(_empty().replace(invars=list(inputs), outvars=list(outputs), eqns=body))
+    # JAX expands a high-level primitive only in a jaxpr that is marked as holding one.
+    high = any(e.primitive.is_high(*(atom.aval for atom in e.invars), **e.params) for e in body)
+    parts = {"invars": list(inputs), "outvars": list(outputs), "eqns": body, "is_high": high}
+    return closed(_empty().replace(**parts))
 
 
 @functools.cache

@@ -76,9 +76,8 @@ class Detector:
             return second_jvp(data, x, *jnp.split(seeds, 2))
 
         n = self.x.size
-        both = self._ask(
-            hessian_pattern, form, self.x.update(shape=(2 * n,)), self.x, of_values=True
-        )
+        seeds = self.x.update(shape=(2 * n,))
+        both = self._ask(hessian_pattern, form, seeds, self.x, of_values=True)
         across = both.where((both.rows < n) & (both.columns >= n))
         return across.rows, across.columns - n
 
@@ -93,7 +92,7 @@ class Detector:
 
     def _ask(self, question: Callable[..., Any], function: Any, *inputs: Any, **how: bool) -> Any:
         """Put to `sparsity` a function of the data, of its variable, and of unknown arrays."""
-        types = {k: v for program in self.calculus.programs for k, v in program.data_types.items()}
+        types = self.calculus.data_types
         unknown = {slot: aval for slot, aval in types.items() if self.constants[slot] is None}
 
         def closed(variable: Array, others: Any, given: dict[int, Array]) -> Array:

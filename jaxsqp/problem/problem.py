@@ -51,7 +51,7 @@ class Problem:
         """Whether the functions have no loop, and neither they nor the solver a large array."""
         n, programs = self.rows.n_variables, self.calculus.programs
         sizes: list[float] = [n * (n + len(self.analysis.linear))]
-        sizes += [aval.size for program in programs for aval in program.data_types.values()]
+        sizes += [aval.size for aval in self.calculus.data_types.values()]
         sizes += [largest_array(program) for program in programs]
         loops = any(program.primitives & {"while", "scan"} for program in programs)
         return max(sizes) <= TINY_ENTRIES and not loops
@@ -59,7 +59,7 @@ class Problem:
     @property
     def mode_tolerance(self) -> float:
         """The share of their terms by which forward and reverse mode may disagree."""
-        return checks.mode_tolerance(self.calculus, self.calculus.program.input_types[0])
+        return checks.mode_tolerance(self.calculus, self.calculus.program.input_types[0].dtype)
 
     def values(self, parameters: Any, x: Array) -> tuple[Array, Array]:
         """For one instance: the objective, and any residuals followed by the constraints."""

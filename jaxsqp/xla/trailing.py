@@ -98,24 +98,20 @@ def _spread(array: Array, size: int) -> Array:
 def _batched(equation: JaxprEqn, mapped: Sequence[bool], size: int, *arrays: Array) -> Any:
     """The results of one equation, with the axis last."""
     name, params = equation.primitive.name, equation.params
-    shape, bind = (
-        (*shape_of(equation.outvars[0]), size),
-        functools.partial(equation.primitive.bind, **params),
-    )
+    shape = *shape_of(equation.outvars[0]), size
+    last, bind = len(shape) - 1, functools.partial(equation.primitive.bind, **params)
     spread = (a if m else _spread(a, size) for a, m in zip(arrays, mapped, strict=True))
     if name == "jit" and params["name"] == APART:
         return apart(arrays[0])
     if name in _ELEMENTWISE.split():
-        pairs = zip(arrays, spread, strict=True)
-        scalars = name not in ("add_any", "select_n")  # which the others take as they are
-        return bind(
-            *(a if scalars and not a.ndim else jnp.broadcast_to(b, shape) for a, b in pairs)
-        )
+        scalars = name not in ("add_any", "select_n")  # the others take them as they are
+        whole = (jnp.broadcast_to(array, shape) for array in spread)
+        pairs = zip(arrays, whole, strict=True)
+        return bind(*(a if scalars and not a.ndim else b for a, b in pairs))
     if name in ("concatenate", "stack"):
         return bind(*spread)
     if name == "broadcast_in_dim":
-        axes = *params["broadcast_dimensions"], len(shape) - 1
-        return lax.broadcast_in_dim(arrays[0], shape, axes)
+        return lax.broadcast_in_dim(arrays[0], shape, (*params["broadcast_dimensions"], last))
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return lax.reshape(arrays[0], shape)
     if name == "slice":
@@ -123,7 +119,6 @@ def _batched(equation: JaxprEqn, mapped: Sequence[bool], size: int, *arrays: Arr
         starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], size)
         return lax.slice(arrays[0], starts, limits, strides)
     if name == "transpose":
-        return lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))
-    return jax.vmap(
-        as_function(equation), tuple(-1 if has_axis else None for has_axis in mapped), -1
-    )(*arrays)
+        return lax.transpose(arrays[0], (*params["permutation"], last))
+    axes = tuple(-1 if has_axis else None for has_axis in mapped)
+    return jax.vmap(as_function(equation), axes, -1)(*arrays)

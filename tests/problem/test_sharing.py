@@ -63,6 +63,12 @@ def test_a_long_shared_expression_is_stored_and_changes_nothing(algebra):
     np.testing.assert_allclose(jax.jit(found)(X, w).hessian.ravel(), expected.ravel(), atol=1e-4)
 
 
+def test_a_high_level_primitive_is_still_lowered(algebra):
+    knots = jnp.arange(3.0) / 2
+    found, w = entries(jnp.sum, lambda x: jnp.interp(x, knots, knots**2) * x[::-1], algebra)
+    np.testing.assert_allclose(jax.jit(found)(X, w).constraints[0], 0.05 * 0.6, rtol=1e-5)
+
+
 def test_a_print_is_made_once(algebra):
     seen = []
 

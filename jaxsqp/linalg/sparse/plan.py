@@ -96,7 +96,7 @@ def analyse(rows: ArrayLike, columns: ArrayLike, size: int, accelerator: bool = 
 
 def least_nanoseconds(entries: int, size: int) -> float:
     """A bound below the time of any plan on a CPU, for this many entries off the diagonal."""
-    if costs.terms_of(np.arange(size)).sum() >= HEAVY_TERMS:  # blocks may be faster
+    if size**3 >= HEAVY_TERMS:  # blocks may be faster
         return 0
     # The cost is convex in the length of a column, so no fill and equal columns are cheapest.
     return costs.sparse_nanoseconds(np.full(size, entries // size), 0, costs.CPU)

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxsqp.problem.autodiff.modes import each
 from jaxsqp.problem.autodiff.parts import Part
-from jaxsqp.problem.tracing.program import Data, Program
+from jaxsqp.problem.tracing.program import Parameters, Program
 from jaxsqp.sparsity.colouring import Colouring
 from jaxsqp.xla.trailing import vmap_last
 from jaxsqp.xla.varying import axes_of, varying
@@ -42,7 +42,7 @@ class Calculus:
     program: Program  #: the objective, the equalities and the inequalities
     #: The parts with their derivatives, unless JAX can be left to take them: see `choice.py`.
     traced: tuple[Part, ...] = ()
-    wrap: Callable[[Program], Any] = lambda program: program  #: makes a function of each program
+    wrap: Callable[[Program], Any] = lambda program: program
 
     @property
     def is_plain(self) -> bool:
@@ -63,51 +63,59 @@ class Calculus:
         return [program for part in self.traced for program in part.programs] or [self.program]
 
     @property
+    def data_types(self) -> dict[int, Any]:
+        """The abstract values of the data that they read, by slot."""
+        return {slot: a for program in self.programs for slot, a in program.data_types.items()}
+
+    @property
     def why_no_hessian(self) -> str:
         """Why there are no second derivatives, or nothing."""
         return next(filter(None, (part.why_no_hessian for part in self.traced)), "")
 
     def wrapped(self, wrap: Callable[[Program], Any]) -> "Calculus":
+        """The same, with each program called through `wrap(program)`."""
         return dataclasses.replace(self, wrap=wrap)
 
-    def values(self, data: Data, x: Array) -> tuple[Array, Array]:
+    def values(self, data: Parameters, x: Array) -> tuple[Array, Array]:
         """f and c."""
         functions = [self.wrap(self.program)] if self.is_plain else [p.values for p in self.parts]
         objective, *rows = (value for function in functions for value in function(data, x))
         return objective, _joined(rows, x[:0])
 
-    def gradient(self, data: Data, x: Array) -> Array:
+    def gradient(self, data: Parameters, x: Array) -> Array:
         """That of f."""
         return self.parts[0].transpose_times(data, x, jnp.ones_like(x[:1]))
 
-    def lagrangian_gradient(self, data: Data, x: Array, multipliers: Array) -> Array:
+    def lagrangian_gradient(self, data: Parameters, x: Array, multipliers: Array) -> Array:
         return _sum([p.transpose_times(data, x, w) for p, w in self._weighted(x, multipliers)])
 
-    def jacobian_times(self, data: Data, x: Array, v: Array) -> Array:
+    def jacobian_times(self, data: Parameters, x: Array, v: Array) -> Array:
         return _joined([part.jacobian_times(data, x, v) for part in self.parts[1:]], x[:0])
 
-    def transpose_times(self, data: Data, x: Array, w: Array) -> Array:
+    def transpose_times(self, data: Parameters, x: Array, w: Array) -> Array:
         terms = [p.transpose_times(data, x, block) for p, block in self._weighted(x, w)[1:]]
         return _sum(terms) if terms else jnp.zeros_like(x)
 
-    def hessian_times(self, data: Data, x: Array, multipliers: Array, v: Array) -> Array:
+    def hessian_times(self, data: Parameters, x: Array, multipliers: Array, v: Array) -> Array:
         return _sum([p.hessian_times(data, x, w, v) for p, w in self._weighted(x, multipliers)])
 
-    def coloured_jacobian(self, colouring: Colouring, data: Data, x: Array) -> Array:
+    def coloured_jacobian(self, colouring: Colouring, data: Parameters, x: Array) -> Array:
         """The entries of J in a pattern."""
         products = partial(self.jacobian_times, data, x), partial(self.transpose_times, data, x)
         forward, reverse = (partial(self._columns, times, x) for times in products)
         return colouring.entries(forward, reverse, x.dtype)
 
     def coloured_hessian(
-        self, colouring: Colouring, data: Data, x: Array, multipliers: Array
+        self, colouring: Colouring, data: Parameters, x: Array, multipliers: Array
     ) -> Array:
         """Those of W."""
         times = partial(self.hessian_times, data, x, multipliers)
         columns = partial(self._columns, times, x)
         return colouring.entries(columns, columns, x.dtype)
 
-    def dense(self, data: Data, x: Array, multipliers: Array, exact: bool) -> tuple[Array, Array]:
+    def dense(
+        self, data: Parameters, x: Array, multipliers: Array, exact: bool
+    ) -> tuple[Array, Array]:
         """W and J in full. Unless `exact`, no second derivative is taken and W is zero."""
 
         def matrix(product: Callable[..., Array], size: int, *given: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsqp.jaxprs.rules import HIGH_LEVEL
 from jaxsqp.problem.analysis import SparseStructure
 from jaxsqp.problem.autodiff.calculus import Calculus, Entries
-from jaxsqp.problem.tracing.program import Data
+from jaxsqp.problem.tracing.program import Parameters
 from jaxsqp.sparsity.pattern import Pattern
 from jaxsqp.xla.varying import axes_of, varying
 
@@ -21,7 +21,7 @@ ITERATIVE = 1e-2  #: and by what share, if a rule iterates to a tolerance of its
 def unseen_force(
     calculus: Calculus,
     sparse: SparseStructure,
-    data: Data,
+    data: Parameters,
     x: Array,
     multipliers: Array,
     tol: float,
@@ -31,14 +31,14 @@ def unseen_force(
     rows, columns, shape = sparse.jacobian.pattern
     used, terms = _times(Pattern(columns, rows, shape[::-1]), entries, multipliers)
     error = jnp.abs(calculus.transpose_times(data, x, multipliers) - used)
-    allowed = max(tol, mode_tolerance(calculus, x)) * _largest(terms)
+    allowed = max(tol, mode_tolerance(calculus, x.dtype)) * _largest(terms)
     return _largest(jnp.where(error > allowed, error, 0))
 
 
 def are_wrong(
     calculus: Calculus,
     sparse: SparseStructure | None,
-    data: Data,
+    data: Parameters,
     x: Array,
     multipliers: Array,
     found: Entries,
@@ -46,7 +46,10 @@ def are_wrong(
     """Whether J or W fails on a random vector. So does a W that a rule made unsymmetric."""
     random = np.random.default_rng(0)
     numbers = random.uniform(0.5, 1.5, x.size) * random.choice([-1, 1], x.size)
-    probe, share = varying(jnp.asarray(numbers, x.dtype), axes_of(x)), mode_tolerance(calculus, x)
+    probe, share = (
+        varying(jnp.asarray(numbers, x.dtype), axes_of(x)),
+        mode_tolerance(calculus, x.dtype),
+    )
 
     def differs(pattern: Pattern | None, entries: Array, true: Array, floor: Array) -> Array:
         used, terms = _times(pattern, entries, probe)
@@ -63,13 +66,13 @@ def are_wrong(
     return wrong | differs(sparse.jacobian.pattern, found.jacobian, sloped, jnp.zeros_like(x[0]))
 
 
-def mode_tolerance(calculus: Calculus, x: Array) -> float:
+def mode_tolerance(calculus: Calculus, dtype: np.dtype) -> float:
     """The share of their terms by which forward and reverse mode may disagree."""
     iterates = any(
         program.has_own_rule and program.primitives & {"while", HIGH_LEVEL}
         for program in calculus.programs
     )
-    return ITERATIVE if iterates else ROUNDING * float(jnp.finfo(x.dtype).eps) ** 0.9
+    return ITERATIVE if iterates else ROUNDING * float(jnp.finfo(dtype).eps) ** 0.9
 
 
 def _largest(sizes: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -64,8 +64,8 @@ def _part(traced: Traced, index: int, both_modes: bool, second: bool) -> Part:
     label = "residuals or eq" if traced.squares and name == "eq" else name
     if (whole := with_recursive_rules(values)) is not values:
 
-        def function(x: Array, *args: Array) -> Array:
-            return whole([*args, *table.data[len(args) :]], x)[0].ravel()
+        def function(arguments: Sequence[Array], x: Array) -> list[Array]:
+            return [whole([*arguments, *table.data[len(arguments) :]], x)[0].ravel()]
 
         with contextlib.suppress(NoDerivative):  # a rule may close over a finished trace
             return trace_part(label, function, whole, table, both_modes, second, table.data)

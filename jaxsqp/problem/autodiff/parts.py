@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsqp.jaxprs.builder import simplified
 from jaxsqp.problem.autodiff.modes import NoDerivative, attempt, refusal, transposed
-from jaxsqp.problem.tracing.program import Data, DataTable, Program
+from jaxsqp.problem.tracing.program import DataTable, Parameters, Program
 from jaxsqp.xla.varying import axes_of, varying
 
 Function = Callable[..., Sequence[Array]]  #: a `Program`, or anything that is called like one
@@ -38,21 +38,11 @@ class Part:
         """For a function that JAX can differentiate twice. Each derivative is traced when used."""
 
         @_traced_once
-        def vector(data: Data, x: Array) -> Array:
-            return jnp.concatenate([value.ravel() for value in values(data, x) if value.size])
+        def vector(data: Parameters, x: Array) -> list[Array]:
+            return [jnp.concatenate([value.ravel() for value in values(data, x) if value.size])]
 
-        @_traced_once
-        def jvp(data: Data, x: Array, v: Array) -> list[Array]:
-            return [jax.jvp(partial(vector, data), (x,), (v,))[1]]
-
-        @_traced_once
-        def vjp(data: Data, x: Array, w: Array) -> list[Array]:
-            return list(jax.vjp(partial(vector, data), x)[1](w))
-
-        def hvp(data: Data, x: Array, w: Array, v: Array) -> list[Array]:
-            return jax.jvp(lambda x: vjp(data, x, w), (x,), (v,))[1]
-
-        return cls(size, values, vjp, jvp, hvp)
+        vjp, jvp = _traced_once(_reverse(vector)), _traced_once(_forward(vector))
+        return cls(size, values, vjp, jvp, _forward(vjp))
 
     @property
     def programs(self) -> list[Program]:
@@ -62,32 +52,50 @@ class Part:
         programs = {k: function(v) for k, v in vars(self).items() if isinstance(v, Program)}
         return dataclasses.replace(self, **programs)
 
-    def transpose_times(self, data: Data, x: Array, w: Array) -> Array:
+    def transpose_times(self, data: Parameters, x: Array, w: Array) -> Array:
         if self.vjp is not None:
             return self.vjp(data, x, w)[0]
         return transposed(partial(self.jacobian_times, data, x), x, w)
 
-    def jacobian_times(self, data: Data, x: Array, v: Array) -> Array:
+    def jacobian_times(self, data: Parameters, x: Array, v: Array) -> Array:
         if self.jvp is not None:
             return self.jvp(data, x, v)[0]
         weights = varying(jnp.zeros_like(x, shape=self.size), axes_of(x))
         return transposed(partial(self.transpose_times, data, x), weights, v)
 
-    def hessian_times(self, data: Data, x: Array, w: Array, v: Array) -> Array:
+    def hessian_times(self, data: Parameters, x: Array, w: Array, v: Array) -> Array:
         if self.hvp is not None:
             return self.hvp(data, x, w, v)[0]
         second_jvp: Any = self.second_jvp
         return transposed(lambda u: second_jvp(data, x, u, v)[0], x, w)
 
 
-def _traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+def _forward(function: Function) -> Function:
+    """Its derivative in x by forward mode, which takes one more seed."""
+
+    def jvp(data: Parameters, x: Array, *seeds: Array) -> Sequence[Array]:
+        return jax.jvp(lambda x: function(data, x, *seeds[:-1]), (x,), seeds[-1:])[1]
+
+    return jvp
+
+
+def _reverse(function: Function) -> Function:
+    """The same by reverse mode."""
+
+    def vjp(data: Parameters, x: Array, *seeds: Array) -> Sequence[Array]:
+        return list(jax.vjp(lambda x: function(data, x, *seeds[:-1]), x)[1]([seeds[-1]]))
+
+    return vjp
+
+
+def _traced_once(function: Function) -> Function:
     """Its later calls and derivatives start from the simplified jaxpr."""
     return jax.jit(lambda *args: simplified(partial(function, *args)), inline=True)
 
 
 def trace_part(
     name: str,
-    function: Callable[..., Array],
+    function: Function,
     values: Program,
     table: DataTable,
     both_modes: bool,
@@ -96,36 +104,21 @@ def trace_part(
 ) -> Part:
     """Try reverse mode and then forward, and for `second` derivatives either over either."""
     size, (x,) = values.size, values.input_types
-    w = x.update(shape=(size,))
-
-    def pull(x: Array, w: Array, *args: Array) -> Array:
-        return jax.vjp(lambda x: function(x, *args), x)[1](w)[0]
-
-    def push(x: Array, v: Array, *args: Array) -> Array:
-        return jax.jvp(lambda x: function(x, *args), (x,), (v,))[1]
-
-    def forward_over_reverse(x: Array, w: Array, v: Array, *args: Array) -> Array:
-        return jax.jvp(lambda x: pull(x, w, *args), (x,), (v,))[1]
-
-    def reverse_over_reverse(x: Array, w: Array, v: Array, *args: Array) -> Array:
-        return jax.vjp(lambda x: pull(x, w, *args), x)[1](v)[0]
-
-    def reverse_over_forward(x: Array, w: Array, v: Array, *args: Array) -> Array:
-        return jax.vjp(lambda x: push(x, v, *args), x)[1](w)[0]
-
-    def forward_over_forward(x: Array, u: Array, v: Array, *args: Array) -> Array:
-        return jax.jvp(lambda x: push(x, v, *args), (x,), (u,))[1]
-
-    def pull_transposed(x: Array, v: Array, *args: Array) -> Array:
-        zero = varying(jnp.zeros_like(x, shape=size), axes_of(x))
-        return jax.vjp(lambda w: pull(x, w, *args), zero)[1](v)[0]
-
+    w, pull, push = x.update(shape=(size,)), _reverse(function), _forward(function)
     errors: list[NoDerivative] = []
 
-    def first_of(ways: Sequence[Callable[..., Array]], *seeds: Any) -> Program | None:
+    def pull_transposed(data: Parameters, x: Array, v: Array) -> Sequence[Array]:
+        zero = varying(jnp.zeros_like(x, shape=size), axes_of(x))
+        return jax.vjp(partial(pull, data, x), zero)[1]([v])
+
+    def reverse_over_forward(data: Parameters, x: Array, w: Array, v: Array) -> Sequence[Array]:
+        return _reverse(push)(data, x, v, w)
+
+    def first_of(ways: Sequence[Function], *seeds: Any) -> Program | None:
         for way in ways:
             try:
-                program, _ = attempt(way, x, *seeds, *table.arguments, closures=closures)
+                inputs = (x, *seeds), table.arguments
+                program, _ = attempt(lambda a, data, f=way: f(data, *a), *inputs, closures=closures)
                 return table.add(program)
             except NoDerivative as error:
                 errors.append(error)
@@ -143,10 +136,10 @@ def trace_part(
     if not second:
         return Part(size, values, vjp, jvp)
     errors.clear()
-    over_reverse = [] if vjp is None else [forward_over_reverse, reverse_over_reverse]
+    over_reverse = [] if vjp is None else [_forward(pull), _reverse(pull)]
     if hvp := first_of([*over_reverse, reverse_over_forward], w, x):
         return Part(size, values, vjp, jvp, hvp)
-    if second_jvp := first_of([forward_over_forward], x, x):
+    if second_jvp := first_of([_forward(push)], x, x):
         return Part(size, values, vjp, jvp, second_jvp=second_jvp)
     reason = f"{name} has no second derivative in any mode ({refusal(errors)})"
     return Part(size, values, vjp, jvp, why_no_hessian=reason)

@@ -1,7 +1,7 @@
 """The user's functions on a flat x, and their values as one program."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -74,9 +74,9 @@ class Traced:
             extra = self.values.only(range(3, len(program.out_avals)))
             self.values, self.aux = self.values.only(range(3)), Aux(extra, jax.tree.structure(aux))
 
-    def vector(self, name: str, x: Array, *arrays: Array) -> Array:
-        """The result of one function."""
-        return varying(flatten(self._result(name, x, *arrays)[0], x.dtype), axes_of(x))
+    def vector(self, name: str, arrays: Sequence[Array], x: Array) -> list[Array]:
+        """The result of one function, which is called like a `Program`."""
+        return [varying(flatten(self._result(name, x, *arrays)[0], x.dtype), axes_of(x))]
 
     def _results(self, x: Array, *arrays: Array) -> tuple[Any, PyTree]:
         """Those of all three, whose shapes are noted."""

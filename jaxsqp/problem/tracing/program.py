@@ -18,7 +18,7 @@ from jaxsqp.jaxprs.rules import has_own_rule
 from jaxsqp.problem.tracing.closures import hoisted
 from jaxsqp.problem.tracing.collectives import precomputed
 
-Data = Sequence[Any] | Mapping[int, Any]
+Parameters = Sequence[Any] | Mapping[int, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Program:
         jaxpr = blank(jaxpr).jaxpr
         return cls(fingerprint(jaxpr), tuple(slots), jaxpr)
 
-    def __call__(self, data: Data, *inputs: Array) -> list[Array]:
+    def __call__(self, data: Parameters, *inputs: Array) -> list[Array]:
         values, closed = [data[slot] for slot in self.slots], len(self.jaxpr.constvars)
         return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, values[:closed]))(*inputs, *values[closed:])
 
