@@ -9,6 +9,8 @@ import numpy as np
 from jaxsqp.jaxprs.context import canonical
 from jaxsqp.jaxprs.fingerprint import digest
 from jaxsqp.linalg import dense
+from jaxsqp.linalg.matrices import PRODUCTS
+from jaxsqp.linalg.sparse.costs import CPU
 from jaxsqp.linalg.sparse.plan import least_nanoseconds
 from jaxsqp.linalg.sparse_matrices import Layout
 from jaxsqp.options import Options
@@ -88,8 +90,10 @@ def analyse(detector: Detector, options: Options) -> Analysis:
 def _dense_is_better(layout: Layout) -> bool:
     m, n = layout.jacobian.shape
     limit = dense.nanoseconds(n, m) / SPARSE_GAIN
-    # The bound spares most dense problems the ordering, and with it the import of SciPy.
-    return limit < least_nanoseconds(layout.graph[0].size, n + m) or limit < layout.nanoseconds
+    products = PRODUCTS * CPU.term * (layout.hessian.rows.size + layout.jacobian.rows.size)
+    # A bound spares a small dense problem the ordering, and with it the import of SciPy.
+    least = products + least_nanoseconds(layout.graph[0].size, n + m)
+    return limit < least or limit < layout.nanoseconds
 
 
 def _layout(detector: Detector, m: int, options: Options) -> Layout:

@@ -7,6 +7,7 @@ from sparse_patterns import SMALL, arrow, factorise_and_solve, mesh, pendulum
 
 from jaxsqp.jaxprs.queries import equations
 from jaxsqp.linalg.sparse import analyse, ordering
+from jaxsqp.linalg.sparse.plan import least_nanoseconds
 
 
 def tables(plan):
@@ -85,3 +86,9 @@ def test_an_accelerator_gets_counted_loops_and_nothing_of_the_cpu(pattern):
 def test_an_entry_on_the_diagonal_or_given_twice_is_refused(rows, columns):
     with pytest.raises(ValueError, match="one triangle only"):
         analyse(rows, columns, 2)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_no_plan_beats_the_bound(name):
+    rows, columns, size = SMALL[name]
+    assert least_nanoseconds(len(rows), size) <= analyse(rows, columns, size).nanoseconds

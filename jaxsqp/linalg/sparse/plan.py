@@ -99,7 +99,7 @@ def least_nanoseconds(entries: int, size: int) -> float:
     if size**3 >= HEAVY_TERMS:  # blocks may be faster
         return 0
     # The cost is convex in the length of a column, so no fill and equal columns are cheapest.
-    return costs.sparse_nanoseconds(np.full(size, entries // size), 0, costs.CPU)
+    return costs.sparse_nanoseconds(np.full(size, entries // max(size, 1)), 0, costs.CPU)
 
 
 def _burden(plan: Plan) -> tuple[int, float]:
