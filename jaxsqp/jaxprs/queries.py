@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 
 CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2")
+_PROGRAMS = Jaxpr, ClosedJaxpr
 
 
 def closed(program: Jaxpr | ClosedJaxpr) -> ClosedJaxpr:
@@ -42,12 +43,12 @@ def live(program: ClosedJaxpr, outputs: Sequence[int] | None = None) -> ClosedJa
 
 def equations(nested: Any) -> Iterator[JaxprEqn]:
     """Every equation of a program, and of the programs within it."""
-    if isinstance(nested, Jaxpr | ClosedJaxpr):
-        for equation in nested.eqns:
-            yield equation
-            yield from equations(tuple(equation.params.values()))
-    elif isinstance(nested, tuple):
-        for part in nested:
+    for part in nested if isinstance(nested, tuple) else (nested,):
+        if isinstance(part, _PROGRAMS):
+            for equation in part.eqns:
+                yield equation
+                yield from equations(tuple(equation.params.values()))
+        elif isinstance(part, tuple) and part:
             yield from equations(part)
 
 
