@@ -8,20 +8,19 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 import jaxsqp
 from bench import verdict, workers
-from bench.constants import CHANGES, DEFAULTS, changed, replaced
+from bench.constants import CHANGES, changed, solve_with
 from bench.cutest import Units, Variant
 from bench.problems import MAX_ITER, Problem, load, row_multipliers, select
 from bench.tables import print_table
 from bench.workers import Row
+from jaxsqp.sqp.parameters import PARAMETERS, Parameters
 
 
-def _solve(
-    problem: Problem, constants: dict[str, Array], x0: Array, units: Units
-) -> jaxsqp.Solution:
+def _solve(problem: Problem, constants: Parameters, x0: Array, units: Units) -> jaxsqp.Solution:
     state = jaxsqp.init(
         lambda x, units: units.f * problem.f(units.x * x),
         x0 / units.x,
@@ -33,8 +32,7 @@ def _solve(
         bounds=(problem.lower / units.x, problem.upper / units.x),
         options=jaxsqp.Options(max_iter=MAX_ITER),
     )
-    with replaced(constants):
-        return lax.while_loop(lambda state: state.running, jaxsqp.step, state).solution
+    return solve_with(constants, state)
 
 
 def attempts(variants: list[Variant], name: str) -> Iterator[Row]:
@@ -64,7 +62,7 @@ def summary(constant: str, rows: list[Row]) -> Row:
     logs = [math.log(max(row["iterations"], 1)) for row in rows]
     return {
         "constant": constant,
-        "from": f"{DEFAULTS[constant]:g}" if constant in CHANGES else "",
+        "from": f"{getattr(PARAMETERS, constant):g}" if constant in CHANGES else "",
         "to": f"{CHANGES[constant]:g}" if constant in CHANGES else "",
         f"solved and claimed, of {len(rows)}": sum(r["solved"] and r["claimed"] for r in rows),
         "false successes": sum(row["claimed"] and not row["solved"] for row in rows),

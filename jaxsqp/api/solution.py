@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsqp.sqp.stopping import Residuals
+from jaxsqp.sqp.state import Residuals
 from jaxsqp.status import Status
 
 PyTree = Any

@@ -1,26 +1,29 @@
 """A solve whose loop the user writes: `init`, `step` and their `State`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsqp.api.minimize import DEFAULT, target_of
+from jaxsqp.api.minimize import DEFAULT
 from jaxsqp.api.posing import is_traced, pose
 from jaxsqp.api.results import solution_of
 from jaxsqp.api.solution import Multipliers, Solution
+from jaxsqp.jaxprs.context import TraceContext
 from jaxsqp.jaxprs.fingerprint import digest
 from jaxsqp.options import Options
 from jaxsqp.problem.problem import Problem
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.trees import PyTree
-from jaxsqp.runtime.batch import Batch, Target, as_instances
+from jaxsqp.runtime.batch import Batch, Target
 from jaxsqp.runtime.checking import refuse_automatic_checks
-from jaxsqp.runtime.solve import Inputs, Outcome, Run, Solver, verified
-from jaxsqp.status import Status
+from jaxsqp.runtime.mapping import for_one_instance
+from jaxsqp.runtime.solve import Inputs, Solver, Step, StepInputs
+from jaxsqp.sqp.state import SolverState
 from jaxsqp.xla.varying import axes_of, unmarked, varying
 
 
@@ -30,7 +33,7 @@ class State:
     """A solve in progress, made by `init` and advanced by `step`. It is a pytree."""
 
     _inputs: Inputs
-    _run: Run
+    _run: SolverState
     _problem: Problem = dataclasses.field(metadata={"static": True})
     #: The constants of any custom rules that may be differentiated. `jit` must tell them apart.
     _origin: Hashable = dataclasses.field(metadata={"static": True})
@@ -38,20 +41,20 @@ class State:
     @property
     def x(self) -> PyTree:
         """The current iterate, shaped like `x0`. It has no derivative: `solution.x` does."""
-        return self._problem.shapes.x.restore(self._run.state.x[..., 0])
+        return self._problem.shapes.x.restore(self._run.x)
 
     @property
     def running(self) -> Array:
         """Whether another `step` would do anything."""
-        return self._run.state.status[..., 0] == Status.RUNNING
+        return self._run.running
 
     @property
     def solution(self) -> Solution:
         """The best point so far. Once `running` is false, it is what `minimize` returns."""
         problem = self._problem
 
-        def wrap(inputs: Inputs, run: Run) -> Solution:
-            return solution_of(problem, inputs.data, _outcome(problem, inputs, run))
+        def wrap(inputs: Inputs, run: SolverState) -> Solution:
+            return solution_of(problem, inputs.data, Solver.result(run))
 
         mapped: Callable[..., Solution] = wrap
         for _ in range(jnp.ndim(self.running)):  # a state that has come out of `vmap`
@@ -96,28 +99,22 @@ def init(
 
 def step(state: State) -> State:
     """Test the current iterate and, unless that ends the solve, move to the next."""
-    run = _advance(state._problem, state._inputs, state._run)
-    return dataclasses.replace(state, _run=run)
-
-
-def _alone(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled function of a solver and a batch of one, called with a problem and its inputs."""
-
-    def call(problem: Problem, target: Target, inputs: Inputs, *rest: Any) -> Any:
-        refuse_automatic_checks()
-        plain, *rest_plain = unmarked(jax.lax.stop_gradient((inputs, *rest)))
-        batch = Batch(plain, jax.tree.map(lambda _: False, inputs), 1, target)
-        return varying(function(Solver(problem), batch, *rest_plain), axes_of(inputs.x))
-
-    compiled = jax.jit(call, static_argnums=(0, 1))
-    return lambda problem, inputs, *rest: compiled(problem, target_of(inputs), inputs, *rest)
+    return dataclasses.replace(state, _run=_advance(state._problem, state._inputs, state._run))
 
 
 _copied = jax.jit(lambda inputs: inputs)  # to the device, once
-_start, _advance = _alone(Solver.start), _alone(Solver.advance)
 
 
-@_alone
-def _outcome(solver: Solver, batch: Batch, run: Run) -> Outcome:
-    outcome = verified(solver.problem, batch, as_instances(solver.result(run)))
-    return jax.tree.map(lambda leaf: leaf[0], outcome)
+@functools.partial(jax.jit, static_argnums=0)
+def _start(problem: Problem, inputs: Inputs) -> SolverState:
+    refuse_automatic_checks()
+    with TraceContext.current().restored():
+        plain, shared = unmarked(lax.stop_gradient(inputs)), jax.tree.map(lambda _: False, inputs)
+        state = Solver(problem).start(Batch(plain, shared, 1, Target.default()))
+    return varying(jax.tree.map(lambda leaf: leaf[..., 0], state), axes_of(inputs.x))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _advance(problem: Problem, inputs: Inputs, state: SolverState) -> SolverState:
+    refuse_automatic_checks()
+    return for_one_instance(Step(problem), StepInputs(*inputs, state))

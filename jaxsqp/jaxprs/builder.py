@@ -18,9 +18,6 @@ T = TypeVar("T")
 Rewrite = Callable[[ClosedJaxpr], ClosedJaxpr]
 Atom = Any  #: a variable or a literal
 
-#: The name of the one `jit` that is never opened: `hints.apart`.
-APART = "_jaxsqp_apart"
-
 
 def simplified(compute: Callable[[], T], rewrite: Rewrite = lambda program: program) -> T:
     """`compute()`, with its calls inlined, no operation repeated or unused, and then rewritten."""
@@ -54,7 +51,7 @@ class Builder:
             return self.inline(closed(equation.params["jaxpr"]), operands)
         if equation.primitive.name == "integer_pow" and equation.params["y"] == 1:
             return operands  # or the second derivative of a square would depend on x, as x⁰
-        key = operation(equation), *map(_identity, operands)
+        key = computation(equation, operands)
         if key not in self._results:
             self._results[key] = results = [Var(result.aval) for result in equation.outvars]
             self._equations.append(equation.replace(invars=operands, outvars=results))
@@ -77,12 +74,12 @@ class Builder:
         """The arrays that these stand for. Under a trace, the equations are copied into it."""
         variables = [variable for variable, _ in self._inputs.values()]
         program = rewrite(live(program_of(variables, self._equations, outputs)))
-        return _call_inline(program, [array for _, array in self._inputs.values()])
+        return call_program(program, [array for _, array in self._inputs.values()])
 
 
 def is_inlined(equation: JaxprEqn) -> bool:
     """Whether it is a `jit` that does nothing but group its equations."""
-    if equation.primitive.name != "jit" or equation.params["name"] == APART:
+    if equation.primitive.name != "jit":
         return False
     shardings = *equation.params["in_shardings"], *equation.params["out_shardings"]
     return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
@@ -98,15 +95,21 @@ def operation(equation: JaxprEqn) -> Hashable:
     return key
 
 
+def computation(equation: JaxprEqn, operands: Sequence[Atom]) -> Hashable:
+    """What equations on these operands share if they give equal results."""
+    return operation(equation), *map(_identity, operands)
+
+
 def _identity(atom: Atom) -> Hashable:
     return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
 
 
-def _call_inline(program: ClosedJaxpr, arrays: Sequence[Any]) -> list[Any]:
-    """As `jax.jit(jaxpr_as_fun(program), inline=True)`, which would bind every primitive again."""
+def call_program(program: ClosedJaxpr, arrays: Sequence[Any], inline: bool = True) -> list[Any]:
+    """As `jax.jit(jaxpr_as_fun(program), inline=...)`, which would bind each primitive again."""
     call = as_call(jax.lax.neg, 0)
     params: dict[str, Any] = call.params | {"jaxpr": program}
-    params["inline"] = jax.Inline.JAX_EARLY if hasattr(jax, "Inline") else True
+    if inline:
+        params["inline"] = jax.Inline.JAX_EARLY if hasattr(jax, "Inline") else True
     for name in "in_shardings", "in_layouts", "donated_invars":
         params[name] *= len(program.in_avals)
     for name in "out_shardings", "out_layouts":

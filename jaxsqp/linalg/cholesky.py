@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.xla.hints import kernel, stored
 from jaxsqp.xla.lanes import every, flat, total
 
 #: LAPACK is called once for each matrix, so below this order loops across the lanes beat it.
@@ -23,8 +22,8 @@ class Inverted(NamedTuple):
         return every(self.pivots > 0)
 
     def solve(self, right: Array) -> Array:
-        half = total(self.inverse * stored(right), axis=1) / self.pivots
-        return total(self.inverse * stored(half)[:, None])
+        half = total(self.inverse * right, axis=1) / self.pivots
+        return total(self.inverse * half[:, None])
 
 
 class Lapack(NamedTuple):
@@ -45,7 +44,7 @@ class Lapack(NamedTuple):
 Cholesky = Inverted | Lapack
 
 
-def room_for(matrix: Array) -> Cholesky:
+def zeros_like_factors(matrix: Array) -> Cholesky:
     """Zeros in the shape of its factors."""
     zeros = jnp.zeros_like(matrix)
     if len(matrix) >= LAPACK_ORDER:
@@ -63,7 +62,7 @@ def cholesky(matrix: Array, floor: Array) -> Cholesky:
         return Lapack(lower, lower[:, -1, -1] > 0)
     packed = _eliminate(matrix, floor) if size > 1 else matrix
     inverse = jnp.where(row > column, packed, row == column)
-    return Inverted(*stored((inverse, _floored(diagonal(packed), floor))))
+    return Inverted(inverse, _floored(diagonal(packed), floor))
 
 
 def diagonal(matrix: Array) -> Array:
@@ -75,7 +74,6 @@ def _floored(pivots: Array, floor: Array) -> Array:
     return jnp.where(jnp.abs(pivots) < jnp.abs(floor), floor, pivots)
 
 
-@kernel
 def _eliminate(matrix: Array, floor: Array) -> Array:
     """Gaussian elimination, which leaves the pivots on the diagonal. In place of the zeros that it
     makes below them, it keeps what the same row operations make of the identity."""

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.linalg.cholesky import LAPACK_ORDER, Cholesky, cholesky, diagonal, room_for
-from jaxsqp.linalg.matrices import PRODUCTS, ROUNDING, Diagonals
+from jaxsqp.linalg.cholesky import LAPACK_ORDER, Cholesky, cholesky, diagonal, zeros_like_factors
+from jaxsqp.linalg.matrices import PRODUCTS, Diagonals
 from jaxsqp.linalg.sparse import dense_nanoseconds
-from jaxsqp.xla.hints import stored
 from jaxsqp.xla.lanes import epsilon, total
 
 MULTIPLY_ADD = 0.2  #: in nanoseconds, across the lanes
 TRANSPOSE = 3.5  #: and moving an entry from its lane to LAPACK's layout
+#: In rounding units of its diagonal entry. A pivot that is raised to this damps the step as δ does,
+#: and the active rows' condition number is squared here.
+LEAST_PIVOT = 2
 
 
 def nanoseconds(n: int, m: int) -> float:
@@ -26,16 +28,16 @@ def nanoseconds(n: int, m: int) -> float:
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return total(matrix * stored(vector), axis=1)
+    return total(matrix * vector, axis=1)
 
 
 def _transpose_times(matrix: Array, vector: Array) -> Array:
-    return total(matrix * stored(vector)[:, None])
+    return total(matrix * vector[:, None])
 
 
 def _gram(left: Array, right: Array) -> Array:
     if min(left.shape[:2]) < LAPACK_ORDER:
-        return total(stored(left)[:, :, None] * right[:, None])
+        return total(left[:, :, None] * right[:, None])
     return jnp.einsum("kil,kjl->ijl", left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -77,16 +79,18 @@ class Dense(NamedTuple):
         return _transpose_times(self.jacobian, vector)
 
     def assemble(self) -> DenseFactors:
-        return DenseFactors(room_for(self.hessian), jnp.zeros_like(self.jacobian[:, 0]))
+        return DenseFactors(zeros_like_factors(self.hessian), jnp.zeros_like(self.jacobian[:, 0]))
 
     def factorise(
-        self, room: DenseFactors, diagonals: Diagonals, top: Array, bottom: Array
+        self, workspace: DenseFactors, diagonals: Diagonals, top: Array, bottom: Array
     ) -> tuple[DenseFactors, tuple[Array, Array]]:
         primal, ridge, scale = diagonals
-        inverse_ridge, identity = stored(1 / ridge), jnp.eye(len(primal), dtype=bool)[:, :, None]
+        inverse_ridge, identity = 1 / ridge, jnp.eye(len(primal), dtype=bool)[:, :, None]
         matrix = self.hessian + _gram(self.jacobian * inverse_ridge[:, None], self.jacobian)
-        matrix = stored(matrix + jnp.where(identity, stored(primal), 0))
-        floor = epsilon(matrix) * (ROUNDING * jnp.abs(diagonal(matrix)) * jnp.sign(scale) + scale)
+        matrix = matrix + jnp.where(identity, primal, 0)
+        floor = epsilon(matrix) * (
+            LEAST_PIVOT * jnp.abs(diagonal(matrix)) * jnp.sign(scale) + scale
+        )
         factors = DenseFactors(cholesky(matrix, floor), inverse_ridge)
         return factors, self.solve(factors, top, bottom)
 

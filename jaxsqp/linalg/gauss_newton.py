@@ -69,10 +69,12 @@ class GaussNewton:
         return self.stacked.assemble()
 
     def factorise(
-        self, room: Any, diagonals: Diagonals, top: Array, bottom: Array
+        self, workspace: Any, diagonals: Diagonals, top: Array, bottom: Array
     ) -> tuple[Factors, tuple[Array, Array]]:
         diagonals = diagonals._replace(ridge=self._below(1, diagonals.ridge))
-        factors, (step, rows) = self.stacked.factorise(room, diagonals, top, self._below(0, bottom))
+        factors, (step, rows) = self.stacked.factorise(
+            workspace, diagonals, top, self._below(0, bottom)
+        )
         return factors, (step, rows[self.squares :])
 
     def solve(self, factors: Any, top: Array, bottom: Array) -> tuple[Array, Array]:

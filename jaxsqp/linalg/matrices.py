@@ -66,7 +66,7 @@ class Matrices(Protocol):
         """Room for the factors, with what all the factorisations of one subproblem share."""
 
     def factorise(
-        self, room: Any, diagonals: Diagonals, top: Array, bottom: Array
+        self, workspace: Any, diagonals: Diagonals, top: Array, bottom: Array
     ) -> tuple[Factors, tuple[Array, Array]]:
         """The factors, in place of earlier ones, and the solution for a first right-hand side."""
 

@@ -15,7 +15,6 @@ from jaxsqp.linalg.gathers import put, take
 from jaxsqp.linalg.matrices import PRODUCTS, ROUNDING, Diagonals
 from jaxsqp.linalg.sparse.costs import CPU
 from jaxsqp.sparsity.pattern import Pattern
-from jaxsqp.xla.hints import stored
 from jaxsqp.xla.lanes import epsilon
 
 #: A variable without curvature may be eliminated before its rows. Its pivot is then ε to this
@@ -109,7 +108,7 @@ class Sparse:
     def scaled(self, variables: Array, rows: Array, weight: Array) -> "Sparse":
         w, j, triangle = self.layout.hessian, self.layout.jacobian, self.layout.triangle
         units = take(variables, w.rows[triangle]) * take(variables, w.columns[triangle])
-        jacobian = self.jacobian * take(variables, j.columns) * take(stored(1 / rows), j.rows)
+        jacobian = self.jacobian * take(variables, j.columns) * take(1 / rows, j.rows)
         return Sparse(self.hessian * weight * units, jacobian, self.layout, self.cpu)
 
     def hessian_diagonal(self) -> Array:
@@ -117,35 +116,34 @@ class Sparse:
         return put(self.hessian[: diagonal.size], diagonal, self.layout.hessian.shape[0])
 
     def hessian_times(self, vector: Array) -> Array:
-        return self.layout.hessian_times(self.hessian, stored(vector))
+        return self.layout.hessian_times(self.hessian, vector)
 
     def jacobian_times(self, vector: Array) -> Array:
-        return self.layout.jacobian_times(self.jacobian, stored(vector))
+        return self.layout.jacobian_times(self.jacobian, vector)
 
     def transpose_times(self, vector: Array) -> Array:
-        return self.layout.transpose_times(self.jacobian, stored(vector))
+        return self.layout.transpose_times(self.jacobian, vector)
 
     def solve(self, factors: SparseFactors, top: Array, bottom: Array) -> tuple[Array, Array]:
         return _blocks(factors.ldl.solve(jnp.concatenate([top, bottom])), len(top))
 
     def assemble(self) -> SparseFactors:
         entries = jnp.concatenate([self.hessian[self.layout.diagonal.size :], self.jacobian])
-        room = sparse.assemble(self.layout.plan(self.cpu), entries)
-        return SparseFactors(room, jnp.zeros_like(entries, bool, entries.shape[1:]))
+        workspace = sparse.assemble(self.layout.plan(self.cpu), entries)
+        return SparseFactors(workspace, jnp.zeros_like(entries, bool, entries.shape[1:]))
 
     def factorise(
-        self, room: SparseFactors, diagonals: Diagonals, top: Array, bottom: Array
+        self, workspace: SparseFactors, diagonals: Diagonals, top: Array, bottom: Array
     ) -> tuple[SparseFactors, tuple[Array, Array]]:
         primal, ridge, scale = diagonals
         primal, eps = self.hessian_diagonal() + primal, epsilon(primal)
         floor = (ROUNDING * eps * jnp.sign(scale)) * jnp.abs(primal) + eps**LEAST_PIVOT * scale
         ldl, solution = sparse.factorise(
-            room.ldl, [primal, -ridge], [floor, -ridge / 2], [top, bottom]
+            workspace.ldl, [primal, -ridge], [floor, -ridge / 2], [top, bottom]
         )
         # Fewer negative pivots than rows can come only from rounding, at dependent rows.
         return SparseFactors(ldl, ldl.negatives <= len(ridge)), _blocks(solution, len(top))
 
 
 def _blocks(solution: Array, size: int) -> tuple[Array, Array]:
-    solution = stored(solution)
     return solution[:size], solution[size:]

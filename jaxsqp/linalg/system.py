@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsqp.linalg.gathers import put, take
 from jaxsqp.linalg.matrices import Diagonals, Factors, Matrices
-from jaxsqp.xla.hints import stored
+from jaxsqp.xla.lanes import where
 
 
 class Rows(NamedTuple):
@@ -38,10 +38,19 @@ class Rows(NamedTuple):
         """A column that marks the rows of the bounds."""
         return np.arange(self.size)[:, None] >= self.n_constraints
 
+    @property
+    def is_equality(self) -> np.ndarray:
+        """A column that marks the rows of the equalities."""
+        return np.arange(self.size)[:, None] < self.n_eq
+
+    @property
+    def only_equalities(self) -> bool:
+        return self.size == self.n_eq
+
     def stack(self, constraints: Array, lower: Array, upper: Array) -> Array:
         """One entry a row, from one entry a constraint and two entries a variable."""
         sides = [take(lower, np.array(self.lower, int)), take(upper, np.array(self.upper, int))]
-        return stored(jnp.concatenate([constraints, *sides]))
+        return jnp.concatenate([constraints, *sides])
 
     def unstack(self, stacked: Array) -> tuple[Array, Array, Array]:
         """The inverse of `stack`, with zero for the variables that have no row."""
@@ -78,20 +87,15 @@ class System(NamedTuple):
         constraints, lower, upper = self.rows.unstack(multipliers)
         return self.matrices.transpose_times(constraints) - lower + upper
 
-    def term_sizes(self, multipliers: Array) -> Array:
-        """|B|ᵀ |λ|, to which the rounding error in Bᵀ λ is proportional."""
-        constraints, lower, upper = self.rows.unstack(jnp.abs(multipliers))
-        return self.matrices.map(jnp.abs).transpose_times(constraints) + lower + upper
-
     def factorise(
-        self, room: Factors, kkt: Kkt, gradient: Array, values: Array
+        self, workspace: Factors, kkt: Kkt, gradient: Array, values: Array
     ) -> tuple[Factors, tuple[Array, Array]]:
-        """The factors of a KKT matrix in place of those in `room`, and what `solve` gives."""
+        """The factors of a KKT matrix in place of those in `workspace`, and what `solve` gives."""
         _, lower, upper = self.rows.unstack(kkt.inverse_ridge)
         ridge = 1 / kkt.inverse_ridge[: self.rows.n_constraints]
         diagonals = Diagonals(kkt.delta + lower + upper, ridge, kkt.scale)
         right = self._condense(kkt, gradient, values)
-        factors, solution = self.matrices.factorise(room, diagonals, *right)
+        factors, solution = self.matrices.factorise(workspace, diagonals, *right)
         return factors, self._expand(kkt, values, *solution)
 
     def solve(
@@ -109,4 +113,4 @@ class System(NamedTuple):
     def _expand(self, kkt: Kkt, values: Array, step: Array, rows: Array) -> tuple[Array, Array]:
         """The solution, with the multipliers of the bounds."""
         stacked = self.rows.stack(rows, -step, step)
-        return step, jnp.where(self.rows.is_bound, kkt.inverse_ridge * (values + stacked), stacked)
+        return step, where(self.rows.is_bound, kkt.inverse_ridge * (values + stacked), stacked)

@@ -15,7 +15,6 @@ from jaxsqp.problem.analysis import Analysis
 from jaxsqp.problem.autodiff import checks
 from jaxsqp.problem.autodiff.calculus import Calculus, Entries
 from jaxsqp.problem.tracing.functions import Aux, Shapes
-from jaxsqp.xla.recomputation import without_recomputation
 
 TINY_ENTRIES = 256  #: with arrays no larger, a solve takes well under a millisecond
 
@@ -106,4 +105,4 @@ class Problem:
             wrong = checks.are_wrong(calculus, sparse, parameters, x, weights, found)
             return jax.tree.map(lambda entries: jnp.where(wrong, jnp.nan, entries), found)
 
-        return simplified(compute, without_recomputation)
+        return simplified(compute)

@@ -5,6 +5,7 @@ Each is traced only when its option is on, so that a plain solve has no host cal
 
 import functools
 import sys
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,31 +13,31 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp.options import Options
-from jaxsqp.sqp.state import Record, State
+from jaxsqp.sqp.state import LogEntry
 from jaxsqp.status import SolveError, Status
 
 _HEADER = "iter      objective  violation  kkt_error       step     radius      shift"
 
 
-def begin(options: Options, state: State) -> Array | None:
-    """An empty history, if one is wanted."""
-    shape = (len(state.x) + len(Record._fields), options.max_iter + 1, state.x.shape[-1])
-    return jnp.zeros_like(state.x, shape=shape) if options.history else None
+def empty_history(options: Options, x: Array) -> Array | None:
+    """Room for every iterate, if that is wanted."""
+    shape = (len(x) + len(LogEntry._fields), options.max_iter + 1, x.shape[-1])
+    return jnp.zeros_like(x, shape=shape) if options.history else None
 
 
-def note(
-    options: Options, history: Array | None, before: State, after: State, record: Record
+def log(
+    options: Options, history: Any, x: Array, iteration: Array, status: Array, entry: LogEntry
 ) -> Array | None:
-    """Print an iteration and add it to the history, as the options ask."""
-    waits = (after.status == Status.RUNNING) & (after.iterations == before.iterations)
-    live = (before.status == Status.RUNNING) & ~waits
+    """Print an iteration and add it to the history, where its number is not negative."""
     if options.verbose:
-        jax.debug.callback(_print_rows, live, before.iterations, after.status, jnp.stack(record))
+        jax.debug.callback(_print_rows, iteration >= 0, iteration, status, jnp.stack(entry))
     if history is None:
         return None
-    row = jnp.where(live, before.iterations, options.max_iter + 1)
-    entries = jnp.concatenate([before.x, jnp.stack(record)])
-    return history.at[:, row, jnp.arange(live.size)].set(entries, mode="drop")
+    row, entries = (
+        jnp.where(iteration >= 0, iteration, options.max_iter + 1),
+        jnp.vstack([x, *entry]),
+    )
+    return history.at[:, row, jnp.arange(row.size)].set(entries, mode="drop")
 
 
 def _print_rows(*arrays: Array) -> None:

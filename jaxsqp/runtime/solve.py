@@ -1,27 +1,26 @@
 """The solver's loop over a flat problem, for one instance or, under `vmap`, for many."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.problem.autodiff.checks import unseen_force
 from jaxsqp.problem.problem import Data, Problem
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.runtime import monitor
 from jaxsqp.runtime.batch import Batch
-from jaxsqp.runtime.chunks import map_batch, run_batch
-from jaxsqp.runtime.instances import Chunk, chunk_size
+from jaxsqp.runtime.chunk import Chunk, chunk_size
 from jaxsqp.runtime.mapping import for_one_instance
-from jaxsqp.sqp.iteration import iterate
+from jaxsqp.runtime.queue import map_batch, run_batch
+from jaxsqp.sqp import loop
 from jaxsqp.sqp.model import Scales
-from jaxsqp.sqp.state import Record, State, first_state
-from jaxsqp.sqp.stopping import Point, Residuals
-from jaxsqp.status import Status
-from jaxsqp.xla.lanes import lenient
+from jaxsqp.sqp.parameters import PARAMETERS, Parameters
+from jaxsqp.sqp.start import first_state
+from jaxsqp.sqp.state import LogEntry, Point, Residuals, SolverState
+from jaxsqp.xla.packing import Packed
 
 
 class Inputs(NamedTuple):
@@ -41,38 +40,36 @@ class Outcome(NamedTuple):
     history: Array | None
 
 
-class Run(NamedTuple):
-    """The method's state, and beside it what is kept only for the user."""
-
-    state: State
-    history: Array | None
+def solve(problem: Problem, inputs: Inputs) -> Outcome:
+    """Run the method to its end. No derivative passes through the iterations."""
+    return for_one_instance(Solver(problem), inputs)
 
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
-    """The method as a `Loop`, and a whole solve as a `Task`."""
+    """A whole solve as a `Task`, and the method as a `Loop`."""
 
     problem: Problem
+    parameters: Parameters = PARAMETERS
 
-    @lenient
-    def start(self, batch: Batch) -> Run:
+    def __call__(self, batch: Batch) -> Outcome:
+        outcome = run_batch(self, batch, chunk_size(self.problem, batch))
+        if self.problem.options.throw:
+            monitor.raise_on_failure(outcome.status)
+        return outcome
+
+    def start(self, batch: Batch) -> SolverState:
         x0, multipliers = batch.in_lanes("x"), batch.in_lanes("multipliers")
-        state = first_state(Chunk.of(self.problem, batch), self.problem.options, x0, multipliers)
-        return Run(state, monitor.begin(self.problem.options, state))
+        state = first_state(Chunk(self.problem, batch, self.parameters), x0, multipliers)
+        return state._replace(history=monitor.empty_history(self.problem.options, x0))
 
-    @lenient
-    def advance(self, batch: Batch, run: Run) -> Run:
-        chunk, cold = Chunk.of(self.problem, batch), batch.inputs.multipliers is None
-        state, record = iterate(chunk, self.problem.options, run.state, cold)
-        return Run(state, monitor.note(self.problem.options, run.history, run.state, state, record))
+    def run(self, batch: Batch, state: Packed, goes_on: Callable[[Array], Array]) -> Packed:
+        return loop.run(Chunk(self.problem, batch, self.parameters), state, goes_on)
 
-    def running(self, run: Run) -> Array:
-        return run.state.status == Status.RUNNING
-
-    def result(self, run: Run) -> Outcome:
-        state, history = run
+    @staticmethod
+    def result(state: SolverState) -> Outcome:
         counts = state.iterations, state.evaluations
-        return Outcome(state.best, state.scales, state.status, *counts, history)
+        return Outcome(state.best, state.scales, state.status, *counts, state.history)
 
     def report(self, finished: Array, size: int) -> None:
         if self.problem.options.progress:
@@ -97,48 +94,27 @@ class Solver:
         x, real, count = array(rows.n_variables), array(), array(dtype=jnp.int32)
         residuals, active = Residuals(real, real, real), array(rows.size, dtype=bool)
         point = Point(x, array(rows.size), real, residuals, real, active)
-        history = array(x.size + len(Record._fields), options.max_iter + 1)
+        history = array(x.size + len(LogEntry._fields), options.max_iter + 1)
         scales = Scales(x, array(rows.n_constraints), real)
         return Outcome(point, scales, count, count, count, history if options.history else None)
 
-    @lenient
-    def __call__(self, batch: Batch) -> Outcome:
-        outcome = verified(
-            self.problem, batch, run_batch(self, batch, chunk_size(self.problem, batch.target))
-        )
-        if self.problem.options.throw:
-            monitor.raise_on_failure(outcome.status)
-        return outcome
+
+class StepInputs(NamedTuple):
+    data: Data
+    x: Array
+    multipliers: Array | None
+    state: SolverState
 
 
-def verified(problem: Problem, batch: Batch, outcome: Outcome) -> Outcome:
-    """Withdraw each verdict that rests on a Jacobian whose pattern has missed an entry."""
-    sparse, point, m = problem.analysis.sparse, outcome.point, problem.rows.n_constraints
-    if sparse is None or not m + problem.squares:
-        return outcome
-    tol, _ = problem.options._tolerances(point.x.dtype)
+@dataclasses.dataclass(frozen=True)
+class Step(Solver):
+    """One iteration as a `Task`, for a user who writes the loop."""
 
-    def check(parameters: Any, x: Array, multipliers: Array) -> Array:
-        weights = problem.weights(parameters, x, multipliers)
-        return unseen_force(problem.calculus, sparse, parameters, x, weights, tol)
+    def __call__(self, batch: Batch) -> Any:
+        def iterate(chunk: Batch) -> SolverState:
+            return loop.iterate(Chunk(self.problem, chunk), chunk.in_lanes("state"))
 
-    def compute(batch: Batch) -> Array:
-        vectors = batch.in_lanes("x"), batch.in_lanes("multipliers")
-        return Chunk.of(problem, batch).in_lanes(check, *vectors)
+        return map_batch(iterate, batch, chunk_size(self.problem, batch))
 
-    ended = batch._replace(
-        inputs=batch.inputs._replace(x=point.x, multipliers=point.multipliers[:, :m]),
-        mapped=batch.mapped._replace(x=True, multipliers=True),
-    )
-    error = map_batch(compute, ended, chunk_size(problem, batch.target))
-    claimed = (outcome.status == Status.SUCCESS) | (outcome.status == Status.INFEASIBLE)
-    stationarity = jnp.maximum(point.residuals.stationarity, error)
-    return outcome._replace(
-        point=point._replace(residuals=point.residuals._replace(stationarity=stationarity)),
-        status=jnp.where(claimed & (error > 0), int(Status.STALLED), outcome.status),
-    )
-
-
-def solve(problem: Problem, inputs: Inputs) -> Outcome:
-    """Run the method to its end. No derivative passes through the iterations."""
-    return for_one_instance(Solver(problem), inputs)
+    def shapes(self, inputs: Any) -> Any:
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), inputs.state)

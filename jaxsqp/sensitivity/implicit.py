@@ -21,9 +21,9 @@ from jaxsqp.problem.tracing.functions import Aux
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.problem.tracing.trees import PyTree
 from jaxsqp.runtime.batch import Batch
-from jaxsqp.runtime.chunks import map_batch
-from jaxsqp.runtime.instances import Chunk, chunk_size
+from jaxsqp.runtime.chunk import Chunk, chunk_size
 from jaxsqp.runtime.mapping import for_one_instance
+from jaxsqp.runtime.queue import map_batch
 from jaxsqp.runtime.solve import Outcome
 from jaxsqp.sensitivity.either import Refused
 from jaxsqp.sensitivity.in_data import differentiable
@@ -254,7 +254,7 @@ class _TangentSolver:
     def __call__(self, batch: Batch) -> Array:
         def compute(batch: Batch) -> Array:
             fields = (batch.in_lanes(name) for name in _TangentInputs._fields[1:])
-            chunk = Chunk.of(self.problem, batch, checked=True)
+            chunk = Chunk(self.problem, batch, checked=True)
             return solve_tangents(chunk, *fields, transposed=self.transposed)
 
-        return map_batch(compute, batch, chunk_size(self.problem, batch.target))
+        return map_batch(compute, batch, chunk_size(self.problem, batch))

@@ -13,8 +13,9 @@ from jax import Array, lax
 
 from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
-from jaxsqp.sqp.model import Instances, Model, Scales, build_model, far
-from jaxsqp.xla.lanes import all_finite, epsilon, every, flat, largest, ratio, repeat
+from jaxsqp.sqp.instances import Instances
+from jaxsqp.sqp.model import Model, Scales, build_model, far
+from jaxsqp.xla.lanes import epsilon, every, flat, largest, ratio, repeat
 
 MOST_REFINEMENTS = 30
 #: The ridges to try in turn, as powers of ε: the usual one, a small one for a long chain of rows,
@@ -63,12 +64,12 @@ def solve_tangents(
     that is not unique, unless z is `transposed`, and so only weighs changes that have a solution.
     A zero column always gives zero.
     """
-    at_x = instances.derivatives(x, multipliers[: instances.rows.n_constraints], exact=True)
+    at_x = instances.derivatives(x, multipliers[: instances.rows.n_constraints])
     lengths, one = at_x.row_lengths(scales.variable_units(x)), jnp.ones_like(scales.objective)
     units = jnp.where(lengths > 0, lengths, scales.rows)
-    model = build_model(instances, x, at_x, scales, lengths, units, one < 0, one)
-    finite = all_finite(flat(at_x.matrices.hessian)) & all_finite(lengths)
-    eps, scale, system, n = epsilon(x), model.curvature, model.system, len(x)
+    model = build_model(instances, x, multipliers, at_x, scales, units, one)
+    finite = every(jnp.isfinite(flat(at_x.matrices.hessian))) & every(jnp.isfinite(lengths))
+    eps, scale, system, n = epsilon(x), model.hessian_norm, model.system, len(x)
 
     # Second-order sufficiency: curvature no larger than the solution's own error does not count.
     residual = largest(model.lagrangian_gradient(multipliers * model.row_units))
@@ -133,7 +134,7 @@ def _refined(
     live: Array,
 ) -> tuple[_Column, Array]:
     """The solution for one column by iterative refinement, and its relative error."""
-    system, eps, scale = model.system, epsilon(right.top), model.curvature
+    system, eps, scale = model.system, epsilon(right.top), model.hessian_norm
     demand = largest(right.bottom / model.norms)
 
     def refine(last: _Refinement) -> _Refinement:
@@ -148,7 +149,7 @@ def _refined(
         error = ratio(jnp.maximum(largest(top) / scale, gap), size)
         improving = (error > eps**0.7) & (error < 0.9 * last.error)
         # With next to no curvature the forces dwarf the motion, so that is judged apart too.
-        improving |= (gap > eps**0.7 * reach) & (gap < 0.1 * last.gap)
+        improving |= (gap > eps**0.7 * reach) & (gap < 0.9 * last.gap)
         improving &= last.passes < MOST_REFINEMENTS
         columns = _Column(step, change), _Column(top, bottom)
         return _Refinement(*columns, error, gap, improving, last.passes + 1)

@@ -1,1 +1,4 @@
-"""The method: SQP on a shifted exact penalty. `iteration.py` is the place to start reading."""
+"""The method. Start at `loop.py`.
+
+The last axis of every array is the batch, one *lane* for each instance: see `xla/lanes.py`.
+"""

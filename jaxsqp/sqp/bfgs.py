@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp.model import Derivatives, Model, Scales
-from jaxsqp.xla.lanes import all_finite, dot, ratio
-
-DAMPING = 0.2  #: Powell's: the curvature along a step may fall to this share of the old one
+from jaxsqp.sqp.instances import Derivatives
+from jaxsqp.sqp.model import Model, Scales
+from jaxsqp.xla.lanes import dot, every, ratio
 
 
 class Secant(NamedTuple):
@@ -33,29 +32,24 @@ def first_secant(last: Secant, x: Array, scales: Scales) -> Secant:
     return Secant(hessian, x, 0 * x, last.steepest)
 
 
-def _updated(secant: Secant, x: Array, gradient: Array) -> Array:
-    """The approximation that also fits the change in the Lagrangian's gradient up to x."""
-    step, change = x - secant.x, gradient - secant.gradient
+def with_secant(
+    secant: Secant, x: Array, at_x: Derivatives, multipliers: Array, damping: float
+) -> Derivatives:
+    """The derivatives, with a W that also fits the change in the Lagrangian's gradient up to x."""
+    step, change = x - secant.x, at_x.lagrangian_gradient(multipliers) - secant.gradient
     expected = dot(secant.hessian, step[:, None])
     old, new = dot(step, expected), dot(step, change)
-    share = jnp.where(new < DAMPING * old, ratio((1 - DAMPING) * old, old - new), 1)
+    share = jnp.where(new < damping * old, ratio((1 - damping) * old, old - new), 1)
     change = share * change + (1 - share) * expected
     gained = change[:, None] * ratio(change, dot(step, change))
     lost = expected[:, None] * ratio(expected, old)
-    return jnp.where((old > 0) & all_finite(change), secant.hessian + gained - lost, secant.hessian)
+    sound = (old > 0) & every(jnp.isfinite(change))
+    hessian = jnp.where(sound, secant.hessian + gained - lost, secant.hessian)
+    return at_x._replace(matrices=at_x.matrices.with_hessian(hessian))
 
 
-def with_secant(secant: Secant, x: Array, at_x: Derivatives, multipliers: Array) -> Derivatives:
-    """The derivatives at x, with the approximation as their Hessian."""
-    return at_x.with_hessian(_updated(secant, x, _lagrangian_gradient(at_x, multipliers)))
-
-
-def next_secant(last: Secant, model: Model, at_x: Derivatives, multipliers: Array) -> Secant:
+def next_secant(last: Secant, model: Model, multipliers: Array) -> Secant:
     """For a step from the model's point that gave these multipliers."""
-    gradient = _lagrangian_gradient(at_x, multipliers)
+    gradient = model.at_x.lagrangian_gradient(multipliers)
     steepest = jnp.maximum(last.steepest, jnp.abs(gradient) / model.variable_units)
-    return Secant(at_x.matrices.hessian, model.x, gradient, steepest)
-
-
-def _lagrangian_gradient(at_x: Derivatives, multipliers: Array) -> Array:
-    return at_x.gradient + at_x.matrices.transpose_times(multipliers[: len(at_x.constraints)])
+    return Secant(model.at_x.matrices.hessian, model.x, gradient, steepest)

@@ -1,68 +1,89 @@
-"""The diagnosis of each way in which a solve can end, and the point that it then returns."""
+"""Whether a solve goes on, why it ends, and the point that it then returns."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.sqp.accuracy import is_short
+from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import Model
-from jaxsqp.sqp.stopping import NEARLY_FEASIBLE, Assessment, Point
+from jaxsqp.sqp.qp.subproblem import QPStep
+from jaxsqp.sqp.search import Trial
+from jaxsqp.sqp.state import Counters, Point, SolverState
+from jaxsqp.sqp.stopping import Assessment
 from jaxsqp.status import Status
-from jaxsqp.xla.lanes import select
-
-PATIENCE = 5  #: the iterations without progress that end a solve
-LONG_PATIENCE = 20  #: and those far away, at a kink, or where the derivatives are not finite
+from jaxsqp.xla.lanes import epsilon, largest, ratio, select
 
 
-class Symptoms(NamedTuple):
-    """For how many iterations in a row each sign of failure has been seen."""
+class Verdict(NamedTuple):
+    """What is to be done at a point."""
 
-    least_error: Array  #: since the merit function last fell
-    idle: Array  #: neither the merit function nor the error fell
-    growing: Array  #: huge multipliers grew at a feasible point
-    rough: Array  #: the step was as short as at a kink; any other takes one off
-    far: Array  #: x was far away
-    undefined: Array  #: the derivatives were not finite
-    probes: Array  #: x was stationary, but might have been a saddle
-    untested: Array  #: whether x or λ has just moved so far that the last inertia says nothing
-
-    @property
-    def stuck(self) -> Array:
-        """Whether rounding is likely what keeps x from getting better."""
-        return self.idle >= 2
+    status: Array
+    best: Point
+    counters: Counters
+    moving: Array  #: whether a step is to be taken
+    doubted: Array  #: it is stationary, but Newton's step from it may be long
+    probing: Array  #: it is stationary, and the step only tests that it is a minimum
+    at_limit: Array
+    restarted: Array  #: the start has been moved, and is yet to be evaluated
 
 
-def note_symptoms(last: Symptoms, point: Assessment, finite: Array) -> Symptoms:
-    """Those that a point shows by itself."""
-    return last._replace(
+def decide(model: Model, state: SolverState, point: Assessment, restarted: Array) -> Verdict:
+    """End the solve, or go on with a step or a probe."""
+    last, stationary = state.counters, model.finite & point.stationary
+    counters = last._replace(
         least_error=jnp.fmin(point.error, last.least_error),
         idle=jnp.where(2 * point.error < last.least_error, 0, last.idle),
         far=jnp.where(point.far, last.far + 1, 0),
-        undefined=jnp.where(finite, 0, last.undefined + 1),
+        undefined=jnp.where(model.finite, 0, last.undefined + 1),
+    )
+    at_limit, first = state.iterations >= model.instances.options.max_iter, last.probes == 0
+    untested = (state.untested & ~at_limit) | (model.restoring & first)
+    suspect = state.regularisation.curves_down(model) | untested
+    doubted = stationary & ~point.settled & first
+    probing = (stationary & suspect & (last.probes < model.parameters.most_probes)) | doubted
+    status = _status(model, point, state.best, counters, stationary & ~probing, at_limit & ~doubted)
+    status = jnp.where(state.running, status, state.status)
+    best = select(
+        state.running & model.finite, _better(model, state.best, point, status), state.best
+    )
+    moving = (status == Status.RUNNING) & model.finite & ~restarted
+    return Verdict(status, best, counters, moving, doubted, probing, at_limit, restarted)
+
+
+def with_newton_step(model: Model, point: Assessment, verdict: Verdict, step: QPStep) -> Verdict:
+    """A long step from a doubted point is an ordinary one, for which an iteration must be left."""
+    moving = verdict.moving & ~step.warm_start.postponed
+    short = is_short(model, largest(step.direction / point.sizes.variables))
+    long = moving & verdict.doubted & ~short
+    return verdict._replace(
+        status=jnp.where(long & verdict.at_limit, int(Status.MAX_ITERATIONS), verdict.status),
+        moving=moving & ~(long & verdict.at_limit),
+        probing=verdict.probing & ~long,
     )
 
 
-def diagnose(
-    model: Model,
-    point: Assessment,
-    best: Point,
-    symptoms: Symptoms,
-    verified: Array,
-    at_limit: Array,
+def _status(
+    model: Model, point: Assessment, best: Point, counters: Counters, done: Array, at_limit: Array
 ) -> Array:
-    """The status: the first of these that holds. A stationary point counts once `verified`."""
-    stalled = ((symptoms.idle >= PATIENCE) | (symptoms.rough >= LONG_PATIENCE)) & ~point.stationary
+    """The first of these that holds. A stationary point is `done` once it needs no more probes."""
+    patience, long_patience = model.parameters.patience, model.parameters.long_patience
+    stalled = ((counters.idle >= patience) | (counters.rough >= long_patience)) & ~point.stationary
     # A problem is not called infeasible once a point that is all but feasible has been seen.
-    lost = (best.infeasibility <= NEARLY_FEASIBLE) & (point.infeasibility > NEARLY_FEASIBLE**0.5)
+    near = model.parameters.nearly_feasible
+    lost = (best.infeasibility <= near) & (point.here.infeasibility > near**0.5)
+    error = model.at_x.pattern_error
+    verified = done if error is None else done & (error == 0)
     endings = {
-        Status.NOT_FINITE: symptoms.undefined >= LONG_PATIENCE,
+        Status.NOT_FINITE: counters.undefined >= long_patience,
         Status.SUCCESS: verified & ~model.restoring,
         Status.INFEASIBLE: verified & ~lost,
         Status.UNBOUNDED: point.far & point.nearly_feasible,
-        Status.DIVERGED: symptoms.far >= LONG_PATIENCE,
-        Status.NO_MULTIPLIERS: point.huge_multipliers & (stalled | (symptoms.growing >= PATIENCE)),
+        Status.DIVERGED: counters.far >= long_patience,
+        Status.NO_MULTIPLIERS: point.huge_multipliers & (stalled | (counters.growing >= patience)),
         Status.PRECISION_LIMIT: stalled & point.in_rounding & ~model.restoring,
-        Status.STALLED: stalled | verified,
+        Status.STALLED: stalled | done,
         Status.MAX_ITERATIONS: at_limit,
     }
     status = jnp.full(stalled.shape, Status.RUNNING, jnp.int32)
@@ -71,17 +92,41 @@ def diagnose(
     return status
 
 
-def better(best: Point, point: Assessment, status: Array, eligible: Array) -> Point:
+def _better(model: Model, best: Point, point: Assessment, status: Array) -> Point:
     """The point to return: the one that ends a solve or else, of the two, the less infeasible or
     among nearly feasible ones the cheaper, with a violation at twice its multiplier's price."""
-    here = point.here
+    here, near = point.here, model.parameters.nearly_feasible
+    if model.at_x.pattern_error is not None:
+        error = model.at_x.pattern_error * model.objective_weight
+        stationarity = jnp.maximum(here.residuals.stationarity, error)
+        here = here._replace(residuals=here.residuals._replace(stationarity=stationarity))
     worse = here.infeasibility - best.infeasibility
-    both_near = jnp.maximum(here.infeasibility, best.infeasibility) <= NEARLY_FEASIBLE
-    cheaper = (
-        here.objective + 2 * point.multiplier_norm * jnp.where(both_near, worse, 0)
-        <= best.objective
+    both_near = jnp.maximum(here.infeasibility, best.infeasibility) <= near
+    price = 2 * point.multiplier_norm * jnp.where(both_near, worse, 0)
+    better = jnp.where(both_near, here.objective + price <= best.objective, worse < 0)
+    for ending in Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_MULTIPLIERS:
+        better |= status == ending
+    return select(better, here, best)
+
+
+def after_step(
+    state: SolverState, point: Assessment, merit: Merit, trial: Trial, multipliers: Array
+) -> Counters:
+    """The signs of failure that a step shows."""
+    last, model, parameters = state.counters, merit.model, merit.model.parameters
+    agreement = ratio(trial.change, trial.length * merit.slope)
+    agrees = (merit.slope < 0) & (agreement > parameters.agreement) & (agreement < 1)
+    capped = (trial.share == 1) & (trial.length < 1)  # so x grows, though θ may not show it yet
+    # A rise can only be the watchdog's, which has a limit of its own.
+    progress = (trial.length > 0) & ((jnp.abs(trial.change) > merit.noise) | agrees | capped)
+    usual = jnp.maximum(model.hessian_norm, model.gradient_scale)
+    rough = state.regularisation.floor > parameters.kink_regularisation * usual
+    rough |= trial.distance < jnp.maximum(epsilon(model.x) ** 0.5, parameters.kink_step)
+    grew = largest(multipliers) > parameters.multiplier_growth * largest(state.multipliers)
+    return last._replace(
+        least_error=jnp.where(progress, jnp.inf, last.least_error),
+        idle=jnp.where(progress, 0, last.idle + 1),
+        growing=jnp.where(point.huge_multipliers & grew, last.growing + 1, 0),
+        rough=jnp.where(rough, last.rough + 1, jnp.maximum(last.rough - 1, 0)),
+        probes=jnp.zeros_like(last.probes),
     )
-    final = status == Status.SUCCESS
-    for ending in Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_MULTIPLIERS:
-        final |= status == ending
-    return select(eligible & (final | jnp.where(both_near, cheaper, worse < 0)), here, best)

@@ -13,15 +13,6 @@ from jax import Array
 from jaxsqp.sqp.model import Model
 from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
 
-DECREASE = 10  #: from one iteration to the next
-INCREASE = 3  #: from one factorisation to the next, and of the floor after a short step
-FIRST_CORRECTION = 1e-2  #: relative to the size of W
-SHORT_STEP = 0.3  #: a step that was cut to this share raises the floor
-#: Rounding in the gradient moves x along a flat direction by at most a unit over this.
-FLAT_MARGIN = 1e3
-#: The same for a step that is to make x accurate. Beside a huge gradient, that δ would outweigh W.
-REFINING_MARGIN = 10
-
 
 class Regularisation(NamedTuple):
     """In the objective's unit."""
@@ -32,21 +23,29 @@ class Regularisation(NamedTuple):
 
     def at(self, model: Model, stationary: Array, refining: Array) -> "Regularisation":
         """For the subproblem at a point. At a stationary one, a floor could hide a saddle."""
-        margin = jnp.where(refining & (largest(model.row_sums) > 0), REFINING_MARGIN, FLAT_MARGIN)
-        least = margin.astype(self.floor.dtype) * epsilon(self.floor) * model.slope
+        parameters, eps, curved = model.parameters, epsilon(self.floor), largest(model.row_sums) > 0
+        margin = jnp.where(refining & curved, parameters.refining_margin, parameters.flat_margin)
+        least = margin.astype(self.floor.dtype) * eps * largest(model.gradient)
         # A convex QP can have a wrong inertia only by rounding, and is solved only if δ stays tiny.
-        first = epsilon(self.floor) ** 0.5 if model.quadratic else FIRST_CORRECTION
+        first = eps**0.5 if model.instances.quadratic else parameters.first_regularisation
+        first = parameters.regularisation_decrease * first * model.hessian_norm
         return self._replace(
             floor=jnp.maximum(jnp.where(stationary, 0, self.floor), least),
-            correction=jnp.where(
-                self.correction > 0, self.correction, DECREASE * first * model.curvature
-            ),
+            correction=jnp.where(self.correction > 0, self.correction, first),
         )
+
+    def curves_down(self, model: Model) -> Array:
+        """Whether the last subproblem needed more δ than rounding explains."""
+        rounding = 2 * epsilon(self.floor) ** 0.5 * model.hessian_norm
+        return self.indefinite & (self.correction > rounding)
 
     def above(self, delta: Array, model: Model) -> Array:
         """The δ to try after this one. Past the last correction it leaps towards the size of W."""
-        leap = jnp.where(delta > self.correction, jnp.sqrt(delta * model.curvature), 0)
-        return jnp.maximum(jnp.maximum(INCREASE * delta, self.correction / DECREASE), leap)
+        leap = jnp.where(delta > self.correction, jnp.sqrt(delta * model.hessian_norm), 0)
+        least = self.correction / model.parameters.regularisation_decrease
+        return jnp.maximum(
+            jnp.maximum(model.parameters.regularisation_increase * delta, least), leap
+        )
 
     def after_qp(self, posed: "Regularisation", delta: Array, cycled: Array) -> "Regularisation":
         """After a subproblem that was `posed` so, and ended with this δ.
@@ -67,9 +66,10 @@ class Regularisation(NamedTuple):
         The merit function's own curvature along d was about `bend / (length ‖d‖²)`. A floor of a
         fraction of that makes the next step a few times as long as this one turned out to be.
         """
+        parameters, increase = model.parameters, model.parameters.regularisation_increase
         curvature = ratio(bend, dot(direction, direction))
-        curvature = jnp.where(length > 0, ratio(curvature, INCREASE * length), 2 * curvature)
-        most = jnp.maximum(model.curvature, model.gradient_scale) / epsilon(length) ** 0.5
-        raised = jnp.minimum(jnp.maximum(INCREASE * self.floor, curvature), most)
-        kept = jnp.where(share == 1, self.floor / DECREASE, self.floor)
-        return self._replace(floor=jnp.where(share <= SHORT_STEP, raised, kept))
+        curvature = jnp.where(length > 0, ratio(curvature, increase * length), 2 * curvature)
+        most = jnp.maximum(model.hessian_norm, model.gradient_scale) / epsilon(length) ** 0.5
+        raised = jnp.minimum(jnp.maximum(increase * self.floor, curvature), most)
+        kept = jnp.where(share == 1, self.floor / parameters.regularisation_decrease, self.floor)
+        return self._replace(floor=jnp.where(share <= parameters.short_step, raised, kept))

@@ -3,63 +3,66 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp.accuracy import MOST_REFINEMENTS, is_at_zero
+from jaxsqp.sqp.accuracy import is_at_zero
 from jaxsqp.sqp.model import Model
-from jaxsqp.sqp.qp.subproblem import Solution
+from jaxsqp.sqp.penalty import first_penalty
+from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.sqp.sizes import Sizes
-from jaxsqp.sqp.state import State
-from jaxsqp.xla.lanes import branch, decided, epsilon, every, largest, ratio, select
-
-#: A unit that is ε to minus this power times too large costs W half its digits, and is lowered.
-STALE_POWER = 0.25
-#: Multipliers whose terms are this many times the gradient then start again from zero. Redundant
-#: rows would else keep for good the huge ones that they got in the old units.
-CANCELLING = 100
+from jaxsqp.sqp.state import SolverState
+from jaxsqp.sqp.stopping import Assessment
+from jaxsqp.xla.lanes import branch, epsilon, every, largest, ratio, select
 
 
 def rescaled(
-    state: State, model: Model, sizes: Sizes, step: Solution, too_small: Array, stepped: Array
-) -> State:
-    """The state after a step, in new units if need be. Those that are `too_small` are raised.
+    model: Model, point: Assessment, state: SolverState, step: QPStep, stepped: Array
+) -> SolverState:
+    """The state after a step, in new units if need be. Those that hide an error are raised.
 
     They are lowered only where x has `stepped` for good, and not on trust or in a probe.
     """
-    stale_share, grows = epsilon(model.x) ** STALE_POWER, ~every(~too_small)
-    may_shrink = decided(
-        stepped & _sizes_tell(state, model) & ~every(sizes.variables > stale_share)
-    )
+    parameters, sizes, too_small = model.parameters, point.sizes, point.too_small
+    stale_share, grows = epsilon(model.x) ** parameters.stale_unit_power, ~every(~too_small)
+    may_shrink = stepped & _sizes_tell(model, state) & ~every(sizes.variables > stale_share)
 
-    def changed() -> tuple[Array, Array, Array, Array, Array]:
+    def changes() -> tuple[Array, Array, Array]:
         shares = _shares(model, sizes, step.direction, stale_share)
         shrinks = may_shrink & ~every(shares > stale_share)
         factors = jnp.where(too_small, sizes.reach, jnp.where(shrinks, shares, 1))
-        stale, slope = shrinks | grows, largest(model.gradient * sizes.variables)
-        cancel = largest(step.multipliers * sizes.rows) > CANCELLING * slope
-        scales = select(stale, factors * model.variable_units, state.scales.variables)
-        first = jnp.where(too_small, scales, state.origin.scales)
-        multipliers = jnp.where(stale & cancel, 0, state.multipliers)
-        return stale, scales, first, multipliers, state.last_step.direction / factors
+        terms = largest(step.multipliers * sizes.rows)
+        return shrinks | grows, factors, terms > parameters.cancelling_multipliers * sizes.slope
 
-    vectors = state.scales.variables, state.origin.scales, state.multipliers
-    kept = jnp.zeros_like(grows), *vectors, state.last_step.direction
-    stale, scales, first, multipliers, direction = branch(may_shrink | grows, changed, kept)
+    no = jnp.zeros_like(grows)
+    stale, factors, cancel = branch(may_shrink | grows, changes, (no, jnp.ones_like(model.x), no))
+    scales = select(stale, factors * model.variable_units, state.scales.variables)
     return state._replace(
         stale=stale,
         scales=state.scales._replace(variables=scales),
-        origin=state.origin._replace(scales=first),
-        multipliers=multipliers,
-        last_step=state.last_step._replace(direction=direction),
+        origin=state.origin._replace(scales=jnp.where(too_small, scales, state.origin.scales)),
+        multipliers=jnp.where(stale & cancel, 0, state.multipliers),
+        last_step=state.last_step._replace(direction=state.last_step.direction / factors),
     )
 
 
-def _sizes_tell(state: State, model: Model) -> Array:
+def without_old_units(model: Model, state: SolverState) -> SolverState:
+    """Where the units have changed, forget whatever was measured in them."""
+    zero, best = jnp.zeros_like(state.best.objective), state.best
+    fresh = state._replace(
+        penalty=first_penalty(model.instances.options, state.multipliers),
+        regularisation=state.regularisation._replace(floor=zero, correction=zero),
+        phase=state.phase and state.phase._replace(mark=zero + jnp.inf),
+        best=best._replace(infeasibility=jnp.where(best.infeasibility > 0, jnp.inf, zero)),
+        counters=state.counters._replace(idle=zero, rough=zero),
+    )
+    return select(state.stale, fresh, state)
+
+
+def _sizes_tell(model: Model, state: SolverState) -> Array:
     """Whether small sizes show that the units are too large, and not something else."""
     return (
         (state.iterations > 1)  # the first step had no multipliers, and so not all its terms
-        & ~model.restoring
         & ~state.regularisation.indefinite  # a saddle at zero is yet to be left
-        & ~is_at_zero(state.x, state.origin.scales, state.last_step)  # a minimum there has no size
-        & (2 * state.last_step.refinements < MOST_REFINEMENTS)  # or is being neared slowly
+        & ~is_at_zero(model, state)  # a minimum there has no size, or is being neared slowly:
+        & (2 * state.last_step.refinements < model.parameters.most_refinements)
     )
 
 
@@ -74,6 +77,6 @@ def _shares(model: Model, sizes: Sizes, direction: Array, stale_share: float) ->
     moving = jnp.maximum(jnp.abs(model.x) / units, jnp.abs(direction))
     distance = largest(model.violations(model.values) / model.norms)
     in_objective = terms._replace(slopes=jnp.abs(model.gradient)).sizes_at(moving)
-    curved = stale_share * ratio(terms.slopes, terms.curvatures)
+    curved = stale_share * ratio(terms.slopes, terms.diagonal)
     least = jnp.maximum(distance, jnp.minimum(jnp.maximum(in_objective, curved), 1 / units))
     return jnp.clip(least, terms.sizes_at(moving), 1)

@@ -1,83 +1,114 @@
 """Feasibility restoration: when the violation stops falling, minimise it alone for a while.
 
 The objective becomes ½ ‖violation‖², and the subproblem that of Levenberg and Marquardt. In the
-dual that is the same QP with no gradient, no radius and ν = 1, so that each multiplier
-is its row's linearised violation. Bounds, and linear rows that hold, stay hard. Close to a
-stationary point W gets the curvature of the rows too, which tells a local minimum quickly.
+dual that is the same QP with no gradient, no radius and ν = 1, so that each multiplier is its
+row's linearised violation. Bounds, and linear rows that hold, stay hard. Close to a stationary
+point W gets the curvature of the rows too, which tells a local minimum quickly.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp.model import Model, Scales
-from jaxsqp.sqp.stopping import NEARLY_FEASIBLE, Assessment
-from jaxsqp.xla.lanes import epsilon
-
-#: While the violation does not fall to a share, restoration begins after so many iterations in a
-#: row whose subproblems relaxed a row, or that made no progress at all; or else after so many more.
-MOST_RELAXED, MOST_WAITING, PROGRESS = 3, 15, 0.9
-#: It begins for want of progress at most so often, and at a feasible point only if the multipliers
-#: are this many times the gradient.
-MOST_RETRIES, LARGE_MULTIPLIERS = 3, 1e3
-RESTORED = 0.01  #: it ends when the violation has fallen to this share
-FIRST_DAMPING = 0.01  #: the first δ of either phase, as a share of what it minimises
-#: W gets the rows' curvature when no step shorter than this could satisfy the linearised rows.
-NEWTON_DISTANCE = 100
+from jaxsqp.sqp.instances import Instances
+from jaxsqp.sqp.model import Model
+from jaxsqp.sqp.penalty import first_penalty
+from jaxsqp.sqp.qp.region import Region
+from jaxsqp.sqp.regularisation import Regularisation
+from jaxsqp.sqp.state import Phase, SolverState
+from jaxsqp.sqp.stopping import Assessment
+from jaxsqp.xla.lanes import Mask, epsilon, largest, select, where
 
 
-class Phase(NamedTuple):
-    """Whether the violation is being minimised, and how it has been falling."""
-
-    restoring: Array
-    newton: Array  #: whether restoration uses second derivatives
-    mark: Array  #: the infeasibility when it last fell enough, or when restoration began
-    waiting: Array  #: the iterations since
-    retries: Array  #: how often it has begun because no step made progress
-
-
-def first_phase(zero: Array) -> Phase:
-    return Phase(zero > 0, zero > 0, zero + jnp.inf, zero, zero)
-
-
-def hessian_weights(phase: Phase, scales: Scales) -> tuple[Array, Array]:
+def hessian_weights(instances: Instances, state: SolverState) -> tuple[Array, Array]:
     """Factors for the multipliers that go into W, and for W itself.
 
     Restoration wants the Hessian of λᵀc alone. It drowns that of f in huge multipliers, so that
-    the derivatives need no second program.
+    the derivatives need no second program. BFGS has no such Hessian to give.
     """
-    huge = scales.objective / epsilon(phase.mark) / jnp.clip(phase.mark, NEARLY_FEASIBLE, 1)
-    inside, outside = jnp.where(phase.newton, huge, 0), jnp.where(phase.newton, 1 / huge, 0)
-    return jnp.where(phase.restoring, inside, 1), jnp.where(phase.restoring, outside, 1)
+    phase, one = state.phase, jnp.ones_like(state.scales.objective)
+    if phase is None:
+        return one, one
+    violation = jnp.clip(phase.mark, instances.parameters.nearly_feasible, 1)
+    huge = state.scales.objective / epsilon(one) / violation
+    inside = jnp.where(phase.newton, huge, 0)
+    outside = jnp.where(phase.newton & (state.hessian.secant is None), 1 / huge, 0)
+    return select(phase.restoring, (inside, outside), (one, one))
 
 
-def squared(model: Model, point: Assessment) -> Array:
-    """ν in each row."""
-    holds = model.linear & (model.excess(model.values) <= point.allowance)
-    return (model.restoring & ~holds & ~model.system.rows.is_bound).astype(model.x.dtype)
-
-
-def next_phase(
-    last: Phase, point: Assessment, relaxed: Array, idle: Array, may_begin: Array
-) -> Phase:
-    """The phase after a step from this point. `relaxed` and `idle` count such steps in a row."""
-    infeasibility = point.infeasibility
-    fell = (infeasibility <= PROGRESS * last.mark) | (infeasibility < NEARLY_FEASIBLE)
-    waiting = jnp.where(fell | last.restoring, 0, last.waiting + 1)
-    crawling = ~point.feasible & ((relaxed >= MOST_RELAXED) & ~fell | (waiting >= MOST_WAITING))
-    # It also resets the multipliers, and large ones may be all that holds a feasible point back.
-    retry = (idle >= MOST_RELAXED) & (last.retries < MOST_RETRIES)
-    retry &= ~last.restoring & (~point.feasible | (point.relative_multipliers > LARGE_MULTIPLIERS))
-    begins = may_begin & (crawling | retry)
-    ends = point.feasible | (infeasibility <= RESTORED * last.mark)
-    restoring = jnp.where(last.restoring, ~ends, begins)
-    mark = jnp.where(infeasibility > NEARLY_FEASIBLE, infeasibility, jnp.inf)
-    mark = jnp.where(fell & ~last.restoring, mark, last.mark)
-    return Phase(
+def model(usual: Model, phase: Phase | None) -> Model:
+    """Without the objective. A multiplier is then a violation, and rows of unit length set ‖W‖."""
+    if phase is None:
+        return usual
+    violation = jnp.maximum(largest(usual.violations(usual.values)), epsilon(usual.x))
+    restoring, norm = phase.restoring, jnp.maximum(largest(usual.row_sums), 1)
+    return usual._replace(
         restoring=restoring,
-        newton=last.restoring & restoring & (point.distance > NEWTON_DISTANCE),
+        objective_weight=(~restoring).astype(violation.dtype),
+        gradient=jnp.where(restoring, 0, usual.gradient),
+        gradient_scale=jnp.where(restoring, violation, usual.gradient_scale),
+        hessian_norm=jnp.where(restoring, norm, usual.hessian_norm),
+    )
+
+
+def region(model: Model, point: Assessment, usual: Region) -> Region:
+    """Λ for the step, which need not relax any row, and leaves the soft ones out."""
+    if not model.system.rows.n_constraints:
+        return usual
+    holds = model.linear & (model.excess(model.values) <= point.allowance)
+    squared = model.restoring & ~(holds | model.system.rows.is_bound | model.soft)
+    radius = where(model.soft | model.absent, 0.0, jnp.inf)
+    return usual._replace(
+        shift=jnp.where(model.restoring, 0, usual.shift),
+        radius=jnp.where(model.restoring, radius, usual.radius),
+        in_ball=usual.in_ball & ~model.restoring,
+        nu=squared.astype(model.x.dtype),
+    )
+
+
+def next_phase(model: Model, point: Assessment, state: SolverState, may_begin: Mask) -> SolverState:
+    """The state after a step from this point, in the other phase if it is time to change."""
+    if (last := state.phase) is None:
+        return state
+    parameters, infeasibility = model.parameters, point.here.infeasibility
+    near = infeasibility < parameters.nearly_feasible
+    fell = (infeasibility <= parameters.violation_decrease * last.mark) | near
+    waiting = jnp.where(fell | last.restoring, 0, last.waiting + 1)
+    elastic = (state.penalty.relaxed >= parameters.most_relaxed) & ~fell
+    crawling = ~point.feasible & (elastic | (waiting >= parameters.most_waiting))
+    # It also resets the multipliers, and large ones may be all that holds a feasible point back.
+    # Growing ones get one fresh start. If they grow again, the problem has none.
+    idle = jnp.maximum(state.counters.idle, jnp.where(last.retries > 0, 0, state.counters.growing))
+    retry = (idle >= parameters.most_relaxed) & (last.retries < parameters.most_retries)
+    large = point.relative_multipliers > parameters.large_multipliers
+    retry &= may_begin & ~last.restoring & (~point.feasible | large)
+    ends = point.feasible | (infeasibility <= parameters.restored * last.mark)
+    restoring = jnp.where(last.restoring, ~ends, retry | (may_begin & crawling))
+    mark = jnp.where(fell & ~last.restoring, jnp.where(near, jnp.inf, infeasibility), last.mark)
+    phase = Phase(
+        restoring=restoring,
+        newton=last.restoring & restoring & (point.distance > parameters.newton_distance),
         mark=jnp.where(restoring != last.restoring, infeasibility, mark),
         waiting=waiting,
-        retries=last.retries + (retry & may_begin),
+        retries=last.retries + retry,
+    )
+    return select(restoring != last.restoring, _switched(model, state), state)._replace(phase=phase)
+
+
+def _switched(model: Model, state: SolverState) -> SolverState:
+    """The state at the start of the other phase, which has an objective of its own.
+
+    The radius alone is kept, and raised to the multipliers, so that the merit function does not
+    at once give up the feasibility that was restored.
+    """
+    nothing, zero = jnp.zeros_like(state.multipliers), jnp.zeros_like(state.origin.objective)
+    multipliers = jnp.where(model.restoring, 0, largest(state.multipliers * model.row_units))
+    radius = jnp.maximum(state.penalty.radius, multipliers)
+    violation = jnp.minimum(largest(model.violations(model.values)), 1)
+    objective = jnp.maximum(state.scales.objective, jnp.abs(model.at_x.objective))
+    floor = model.parameters.phase_damping * jnp.where(model.restoring, objective, violation)
+    return state._replace(
+        multipliers=nothing,
+        penalty=first_penalty(model.instances.options, nothing)._replace(radius=radius),
+        regularisation=Regularisation(floor, zero, zero > 0),
+        counters=state.counters._replace(least_error=zero + jnp.inf, idle=zero, growing=zero),
     )

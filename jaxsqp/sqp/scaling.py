@@ -3,20 +3,30 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp.model import Derivatives, Instances, Scales
+from jaxsqp.sqp import bfgs
+from jaxsqp.sqp.instances import Derivatives, Instances
+from jaxsqp.sqp.model import Model, Scales, build_model
+from jaxsqp.sqp.parameters import Parameters
+from jaxsqp.sqp.state import SolverState
 from jaxsqp.xla.lanes import epsilon, largest, ratio, select
 
-#: The start says little of what will matter later. So a variable keeps the user's unit unless its
-#: estimated one is larger, or smaller, by more than these factors.
-TRUST_ABOVE, TRUST_BELOW = 100, 10
-FOREIGN = 1e4  #: an estimate this many times below the user's unit stands as it is
-#: An estimate this many times larger than one and than x may come from a derivative that is zero
-#: but for rounding, unless the problem is a QP or a second derivative confirms it.
-#: Too small a unit is the easier to mend, so one takes its place.
-IMPLAUSIBLE = 1e10
-#: A row's gradient may vanish. So its unit falls by at most a factor in each iteration, and never
-#: below a share of its scale.
-UNIT_DECREASE, LEAST_UNIT = 10, 1e-6
+
+def scaled_model(
+    instances: Instances, state: SolverState, x: Array, at_x: Derivatives, hessian_weight: Array
+) -> Model:
+    """The model at x. The constraints' units follow the lengths of their rows, which makes a
+    scaled violation a distance."""
+    parameters, scales, units = instances.parameters, state.scales, state.constraint_units
+    if instances.options.rules == "adaptive" and state.phase is not None:
+        lengths = at_x.row_lengths(scales.variable_units(x))
+        # In restoration they never fall, so that the violation has a minimum to converge to.
+        least = jnp.where(state.phase.restoring, units, units / parameters.row_unit_decrease)
+        least = jnp.maximum(least, parameters.least_row_unit * scales.rows)
+        follows = (lengths > 0) & (lengths < jnp.inf) & ~state.phase.newton
+        units = jnp.where(follows, jnp.maximum(lengths, least), units)
+    if (secant := state.hessian.secant) is not None:
+        at_x = bfgs.with_secant(secant, x, at_x, state.multipliers, parameters.powell_damping)
+    return build_model(instances, x, state.multipliers, at_x, scales, units, hessian_weight)
 
 
 def estimate_scales(
@@ -48,45 +58,50 @@ def _function_sizes(at_x: Derivatives, variables: Array) -> tuple[Array, Array]:
 def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array:
     """A variable's estimate is the change in it that alone changes some function by that function's
     size. It follows the user's units exactly as the variable does, even where x is zero."""
+    parameters = instances.parameters
+    above, below = parameters.unit_range_above, parameters.unit_range_below
+    foreign, implausible = parameters.foreign_unit, parameters.implausible_unit
     slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
     (rows, objective), newton = _function_sizes(at_x, jnp.abs(x)), ratio(slope, curvature)
     gain = largest(slope * newton)  # the objective's size, for a start at about zero
-    objective = jnp.where(objective > gain / IMPLAUSIBLE, objective, gain)
-    rows = jnp.where(_is_rounding(x, at_x, rows), 0, rows)
+    objective = jnp.where(objective > gain / implausible, objective, gain)
+    rows = jnp.where(_is_rounding(parameters, x, at_x, rows), 0, rows)
     effect = at_x.matrices.map(jnp.square).transpose_times(ratio(1.0, rows**2))
     on_objective = ratio(slope, objective) ** 2 + ratio(curvature, objective)
     # A start near zero can make the objective look tiny, so the constraints have the last word.
-    most = jnp.where(effect > 0, TRUST_ABOVE**2 * effect, jnp.inf)
+    most = jnp.where(effect > 0, above**2 * effect, jnp.inf)
     estimate = ratio(1.0, jnp.sqrt(effect + jnp.minimum(on_objective, most)), jnp.inf)
     width = instances.upper - instances.lower
     estimate = jnp.minimum(estimate, jnp.where(width > 0, width, jnp.inf))
-    confirmed = instances.quadratic | ((effect > 0) & (curvature > 0))
-    plausible = jnp.where(confirmed, jnp.inf, IMPLAUSIBLE * jnp.maximum(largest(x), 1))
+    # A huge estimate needs a row and a second derivative behind it, or in a QP either.
+    in_row, curved = effect > 0, curvature > 0
+    confirmed = (in_row | curved) if instances.quadratic else (in_row & curved)
+    plausible = jnp.where(confirmed, jnp.inf, implausible * jnp.maximum(largest(x), 1))
     estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
 
-    scales = jnp.clip(1, estimate / TRUST_ABOVE, estimate * TRUST_BELOW)
-    scales = jnp.where(estimate < 1 / FOREIGN, estimate, scales)
+    scales = jnp.clip(1, estimate / above, estimate * below)
+    scales = jnp.where(estimate < 1 / foreign, estimate, scales)
     # Near zero, Newton's step in a variable shows more than any size there does.
-    newton = jnp.minimum(newton / TRUST_BELOW, FOREIGN * scales)
+    newton = jnp.minimum(newton / below, foreign * scales)
     scales = jnp.maximum(scales, jnp.minimum(newton, jnp.minimum(width, 1)))
-    jointly = jnp.where(estimate < 1 / (TRUST_ABOVE * FOREIGN), scales, width)
-    at_zero = jnp.maximum(scales, _joint_units(x, at_x, rows, jointly))
-    scales = jnp.clip(scales, jnp.abs(x), jnp.maximum(1, TRUST_ABOVE * jnp.abs(x)))
+    jointly = jnp.where(estimate < 1 / (above * foreign), scales, width)
+    at_zero = jnp.maximum(scales, _joint_units(x, at_x, rows, jointly, below))
+    scales = jnp.clip(scales, jnp.abs(x), jnp.maximum(1, above * jnp.abs(x)))
     return jnp.where(x == 0, at_zero, scales)
 
 
-def _is_rounding(x: Array, at_x: Derivatives, rows: Array) -> Array:
+def _is_rounding(parameters: Parameters, x: Array, at_x: Derivatives, rows: Array) -> Array:
     """Which rows have a size that may be zero but for rounding, in their data or in the start.
 
     If a tiny start is set against a tiny constant, both are taken to be meant.
     """
-    tiny = rows < jnp.minimum(at_x.row_lengths(jnp.ones_like(x)), 1) / IMPLAUSIBLE
+    tiny = rows < jnp.minimum(at_x.row_lengths(jnp.ones_like(x)), 1) / parameters.implausible_unit
     varying = at_x.matrices.jacobian_times(x)
     lesser = jnp.minimum(jnp.abs(varying), jnp.abs(at_x.constraints - varying))
-    return tiny & (FOREIGN * lesser <= rows)
+    return tiny & (parameters.foreign_unit * lesser <= rows)
 
 
-def _joint_units(x: Array, at_x: Derivatives, rows: Array, most: Array) -> Array:
+def _joint_units(x: Array, at_x: Derivatives, rows: Array, most: Array, margin: float) -> Array:
     """Units, up to the user's, for variables at zero whose terms in a row may cancel.
 
     These can move much further together than alone, as the angles of a power grid do. So a row's
@@ -97,14 +112,4 @@ def _joint_units(x: Array, at_x: Derivatives, rows: Array, most: Array) -> Array
     sums = at_x.matrices.map(jnp.abs).jacobian_times(units)
     others = sums - ratio(squares.jacobian_times(units**2), sums)
     effect = squares.transpose_times(ratio(1.0, jnp.maximum(rows, others) ** 2))
-    return jnp.fmin(units, ratio(TRUST_BELOW, jnp.sqrt(effect), jnp.inf))
-
-
-def follow_lengths(scales: Scales, lengths: Array, last: Array, restoring: Array) -> Array:
-    """The units in which the merit function weighs the constraints.
-
-    They follow the lengths of the rows, which makes a scaled violation a distance. In feasibility
-    restoration they never fall, so that the violation has a minimum to converge to.
-    """
-    least = jnp.maximum(jnp.where(restoring, last, last / UNIT_DECREASE), LEAST_UNIT * scales.rows)
-    return jnp.where((lengths > 0) & (lengths < jnp.inf), jnp.maximum(lengths, least), last)
+    return jnp.fmin(units, ratio(margin, jnp.sqrt(effect), jnp.inf))

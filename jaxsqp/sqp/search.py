@@ -7,15 +7,9 @@ from jax import Array
 
 from jaxsqp.linalg.gauss_newton import GaussNewton
 from jaxsqp.sqp.merit import Merit
-from jaxsqp.sqp.model import Instances, scaled_rows
-from jaxsqp.sqp.qp.subproblem import Solution
-from jaxsqp.xla.hints import stored
-from jaxsqp.xla.lanes import epsilon, largest, only_if, ratio, repeat, select
-
-LONGEST_STEP = 5  #: in the variables' units, unless the model is exact
-SHORTEST_CUT = 0.1  #: a rejected step is cut to between this share and a half
-#: θ may be unbounded below far from feasibility, so a step may raise the violation only so much.
-VIOLATION_GROWTH = 1e4
+from jaxsqp.sqp.model import scaled_rows
+from jaxsqp.sqp.qp.subproblem import QPStep
+from jaxsqp.xla.lanes import Mask, largest, only_if, ratio, repeat, select
 
 
 class Trial(NamedTuple):
@@ -24,111 +18,93 @@ class Trial(NamedTuple):
     x: Array
     length: Array  #: the paper's ρ, or zero if no step was accepted
     share: Array  #: the same, relative to the first length that was tried
+    distance: Array  #: how far x moved, in its units
     change: Array  #: in the merit function
     evaluations: Array
 
 
-class _Search(NamedTuple):
-    x: Array
+class _Correction(NamedTuple):
+    """v, and what it is computed from: the rows and the residuals after the full step."""
+
+    direction: Array
     values: Array
     residuals: Array
+    wanted: Array
+
+
+class _Search(NamedTuple):
+    x: Array
     length: Array  #: the one to try next, or the one that was accepted
-    correction: Array
     change: Array
     evaluations: Array
-    correcting: Array
     accepted: Array
     searching: Array
+    correction: _Correction | None  #: linear rows and residuals need none
 
 
-def line_search(
-    instances: Instances,
-    step: Solution,
-    merit: Merit,
-    trusted: Array,
-    correct: bool,
-    live: Array,
-) -> Trial:
+def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial:
     """Shorten the step until the merit function falls enough. A full, `trusted` one need not."""
-    model, size = merit.model, largest(step.direction)
-    probing = merit.probing
-    correct &= instances.gauss_newton or not instances.linear.all()
-    factorised = ~step.cycled | merit.region.norm.separable
+    model, instances, parameters = merit.model, merit.model.instances, merit.model.parameters
     _, on_lower, on_upper = model.system.rows.unstack(step.active)
-    ceiling = VIOLATION_GROWTH * jnp.maximum(largest(model.violations(model.values)), 1)
+    ceiling = parameters.violation_growth * jnp.maximum(largest(model.violations(model.values)), 1)
 
     def attempt(last: _Search) -> _Search:
-        length, full = last.length, (last.evaluations == 0) & (last.length == 1)
-        x = model.x + model.variable_units * length * (step.direction + length * last.correction)
+        length, correction = last.length, last.correction
+        full, d = (last.evaluations == 0) & (length == 1), step.direction
+        if correction is not None:
+            d += length * correction.direction
+        x = model.x + model.variable_units * length * d
         x = jnp.where(on_lower & (length == 1), instances.lower, x)
         x = jnp.where(on_upper & (length == 1), instances.upper, x)
         x = jnp.clip(jnp.where(jnp.isfinite(x), x, model.x), instances.lower, instances.upper)
-        x = stored(x)
         objective, constraints, residuals = instances.values(x)
         values = scaled_rows(instances, x, constraints, model.row_units)
         change = merit(objective, values) - merit.start
         sound = jnp.isfinite(change + objective) & (largest(model.violations(values)) <= ceiling)
-        accepted = sound & (merit.has_fallen(change, length) | (trusted & full))
-        correcting = correct & factorised & full & jnp.isfinite(change)
+        again = accepted = sound & (merit.has_fallen(change, length) | (trusted & full))
+        if correction is not None:
+            wanted = step.factorised & full & jnp.isfinite(change)
+            correction = _Correction(correction.direction, values, residuals, wanted)
+            again |= wanted
         parabola = ratio(-length * merit.slope / 2, change - length * merit.slope)  # its minimum
-        cut = jnp.where(parabola > 0, jnp.clip(parabola, SHORTEST_CUT, 0.5), 0.5)
-        length = jnp.where(accepted | correcting, length, cut * length)
-        searching = ~accepted & (length * size > epsilon(x))
-        # A probe must fall by |noise|, and its model foretells |bend| ρ². Both are negative.
-        searching &= ~probing | (length**2 * merit.bend <= merit.noise)
-        tried = last._replace(x=x, values=values, residuals=residuals, change=change)
-        return tried._replace(
-            length=length,
-            evaluations=last.evaluations + 1,
-            correcting=correcting,
-            accepted=accepted,
-            searching=searching,
-        )
+        cut = jnp.where(parabola > 0, jnp.clip(parabola, parameters.shortest_cut, 0.5), 0.5)
+        length = jnp.where(again, length, cut * length)
+        searching = ~accepted & (length > merit.shortest)
+        return _Search(x, length, change, last.evaluations + 1, accepted, searching, correction)
 
     def corrected_attempt(last: _Search) -> _Search:
-        if correct:
-            wanted = last.searching & last.correcting
-            found = only_if(wanted, lambda: _correction(merit, step, last), last.correction)
-            halved = wanted & (largest(found) == 0)
-            last = last._replace(correction=found, length=jnp.where(halved, 0.5, last.length))
+        if (correction := last.correction) is not None:
+            wanted = last.searching & correction.wanted
+            found = correction.direction, last.length
+            v, length = only_if(wanted, lambda: _correct(merit, step, correction), found)
+            last = last._replace(correction=correction._replace(direction=v), length=length)
         return attempt(last)
 
-    longest = (
-        jnp.ones_like(size) if model.quadratic else jnp.minimum(1, ratio(LONGEST_STEP, size, 1))
-    )
-    descends = jnp.where(probing, merit.curvature < 0, merit.slope <= merit.noise)
-    no, searching = jnp.zeros_like(live), live & descends & jnp.isfinite(size)
-    last = _Search(
-        model.x,
-        model.values,
-        model.residuals,
-        longest,
-        0 * model.x,
-        0 * size,
-        no.astype(jnp.int32),
-        no,
-        no,
-        searching,
-    )
-    if model.accelerator:  # the first trial needs no test, each of which is a wait
+    size, no, correction = largest(step.direction), jnp.zeros_like(live), None
+    longest = jnp.minimum(1, ratio(parameters.longest_step, size, 1))
+    longest = jnp.ones_like(size) if instances.quadratic else longest
+    if instances.options.correction and (instances.gauss_newton or not instances.linear.all()):
+        correction = _Correction(jnp.zeros_like(model.x), model.values, model.at_x.residuals, no)
+    searching = live & merit.descends & jnp.isfinite(size)
+    last = _Search(model.x, longest, 0 * size, no.astype(jnp.int32), no, searching, correction)
+    if instances.peels:
         last = select(searching, attempt(last), last)
     last = repeat(lambda last: last.searching, corrected_attempt, last)
-    length = jnp.where(last.accepted, last.length, 0)
-    x = jnp.where(last.accepted, last.x, model.x)
+    length, x = jnp.where(last.accepted, last.length, 0), jnp.where(last.accepted, last.x, model.x)
     share = jnp.where(length == longest, 1, length / longest)  # on a GPU, a / a need not be one
-    return Trial(x, length, share, last.change, last.evaluations)
+    distance = largest((x - model.x) / model.variable_units)
+    return Trial(x, length, share, distance, last.change, last.evaluations)
 
 
-def _correction(merit: Merit, step: Solution, trial: _Search) -> Array:
-    """The v that undoes, in the active rows and the residuals, what their linearisation missed.
-
-    It is zero if it would be longer than the step, which is then too long for a correction. But
-    a probe can show a fall only along the curve.
-    """
+def _correct(merit: Merit, step: QPStep, full: _Correction) -> tuple[Array, Array]:
+    """The v that undoes, in the active rows and the residuals, what their linearisation missed,
+    and the ρ to try with it. If v is too long, so is the step: v is then zero, and ρ is halved."""
     model, matrices, d = merit.model, merit.model.system.matrices, step.direction
-    unforeseen, gradient = jnp.where(step.active, trial.values - step.values, 0), jnp.zeros_like(d)
+    unforeseen, gradient = jnp.where(step.active, full.values - step.values, 0), jnp.zeros_like(d)
     if isinstance(matrices, GaussNewton):  # for which v is the geodesic acceleration
-        bent = trial.residuals - model.residuals - matrices.residuals_times(d)
-        gradient = jnp.where(model.restoring, 0, matrices.residuals_transpose_times(bent))
-    correction, _ = model.system.solve(step.factors, step.kkt, gradient, unforeseen)
-    return jnp.where(merit.probing | (largest(correction) <= largest(d)), correction, 0)
+        bent = full.residuals - model.at_x.residuals - matrices.residuals_times(d)
+        gradient = model.objective_weight * matrices.residuals_transpose_times(bent)
+    v, _ = model.system.solve(step.factors, step.kkt, gradient, unforeseen)
+    size = largest(v)
+    useful = (size > 0) & (size <= merit.longest_correction)
+    return jnp.where(useful, v, 0), jnp.where(useful, 1, jnp.full_like(size, 0.5))

@@ -10,26 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.model import Model
-from jaxsqp.xla.hints import stored
+from jaxsqp.sqp.state import SolverState
 from jaxsqp.xla.lanes import epsilon, largest, ratio
-
-#: No size is below ε to this power times the first scale, so that a minimum at zero is reached.
-FLOOR_POWER = 1.5
-#: A variable's reach is this share of the change that alone changes some function by its size.
-#: That leaves it below the unit wherever the units are right.
-REACH = 0.3
 
 
 class Terms(NamedTuple):
     """The terms of the Lagrangian in each variable, without their signs."""
 
     slopes: Array  #: |∇f| + |B|ᵀ|λ|
-    curvatures: Array  #: the diagonal of |W|
+    diagonal: Array  #: of |W|
     floor: Array  #: under the variable's size
 
     def largest_at(self, x: Array) -> Array:
         """The largest term at a point with these magnitudes."""
-        return largest(x * (self.slopes + self.curvatures * x))
+        return largest(x * (self.slopes + self.diagonal * x))
 
     def sizes_at(self, x: Array) -> Array:
         """Each magnitude or, if more, what would make that variable's term as large as any.
@@ -37,9 +31,9 @@ class Terms(NamedTuple):
         So a variable at zero has a size too, which follows the user's units as the others do.
         """
         term = self.largest_at(x)
-        matters = ratio(term, self.slopes + jnp.sqrt(term) * jnp.sqrt(self.curvatures), 1)
+        matters = ratio(term, self.slopes + jnp.sqrt(term) * jnp.sqrt(self.diagonal), 1)
         sizes = jnp.maximum(jnp.minimum(matters, largest(x)), jnp.maximum(x, self.floor))
-        return stored(jnp.minimum(sizes, 1))
+        return jnp.minimum(sizes, 1)
 
 
 class Sizes(NamedTuple):
@@ -48,41 +42,36 @@ class Sizes(NamedTuple):
     terms: Terms
     variables: Array  #: at most one
     rows: Array  #: the length of each row, with the variables in those sizes
-    bends: Array  #: |W| times those sizes
-    bends_in_units: Array  #: the same, were each variable as large as its unit
-    reach: Array
+    slope: Array  #: and the largest entry of the gradient
+    second_order: Array  #: and |W| times those sizes
+    second_order_in_units: Array  #: the same, were each variable as large as its unit
+    reach: Array  #: how far each variable would have to move to matter
 
 
-def measure(model: Model, multipliers: Array, first_scales: Array, secants: Array | None) -> Sizes:
-    """With BFGS, whose matrix may be far too large, no curvature counts beyond the `secants`."""
+def measure(model: Model, state: SolverState) -> Sizes:
+    """The sizes at the model's point."""
     system, units, m = model.system, model.variable_units, model.system.rows.n_constraints
     x, magnitudes = jnp.abs(model.x) / units, system.matrices.map(jnp.abs)
-    most = jnp.inf if secants is None else secants * units * units
-    constraints, lower, upper = system.rows.unstack(jnp.abs(multipliers))
-    slopes = stored(jnp.abs(model.gradient) + magnitudes.transpose_times(constraints))
-    curvatures = stored(jnp.minimum(magnitudes.hessian_diagonal(), most))
-    floor = epsilon(x) ** FLOOR_POWER * first_scales / units
-    terms = Terms(stored(slopes + lower + upper), curvatures, floor)
+
+    def met(curvature: Array, size: Array | int = 1) -> Array:
+        """The matrix of BFGS may be far too large, so only curvature that was seen counts."""
+        if (secant := state.hessian.secant) is None:
+            return curvature
+        return jnp.minimum(curvature, secant.steepest * units * units * size)
+
+    constraints, lower, upper = system.rows.unstack(jnp.abs(model.multipliers))
+    slopes = jnp.abs(model.gradient) + magnitudes.transpose_times(constraints)
+    floor = epsilon(x) ** model.parameters.size_floor_power * state.origin.scales / units
+    terms = Terms(slopes + lower + upper, met(magnitudes.hessian_diagonal()), floor)
     sizes = terms.sizes_at(x)
     lengths = jnp.sqrt(system.matrices.map(jnp.square).jacobian_times(sizes**2))
     rows = system.rows.stack(lengths, sizes, sizes)
-    bends = stored(jnp.minimum(magnitudes.hessian_times(sizes), most * sizes))
-    bends_in_units = jnp.minimum(model.row_sums, most)
 
-    in_play = model.equality | (multipliers != 0) | (model.values > 0)
+    in_play = model.equality | (model.multipliers != 0) | (model.values > 0)
     weights = jnp.where(in_play, ratio(1.0, rows + jnp.abs(model.values)), 0)
     term = jnp.maximum(terms.largest_at(x), model.gradient_scale)
     effect = magnitudes.transpose_times(weights[:m])
-    effect += (slopes + model.row_sums + jnp.sqrt(term) * jnp.sqrt(curvatures)) * (1 / term)
-    return Sizes(terms, sizes, rows, bends, bends_in_units, stored(ratio(REACH, effect)))
-
-
-def hidden_errors(sizes: Sizes, errors: Array, at_end: Array) -> tuple[Array, Array]:
-    """The gradient's `errors` over each reach that exceeds the unit, and which units to raise.
-
-    A unit that is far too small hides its variable from the stopping test and from the step. But
-    the reach is also long where derivatives merely vanish, so a unit is raised to it only where
-    the solve would otherwise be `at_end`.
-    """
-    hidden = stored(jnp.where(sizes.reach > 1, errors * sizes.reach, 0))
-    return hidden, at_end & (hidden > 1) & (sizes.reach > 1 / REACH)
+    effect += (slopes + model.row_sums + jnp.sqrt(term) * jnp.sqrt(terms.diagonal)) * (1 / term)
+    second_order = met(magnitudes.hessian_times(sizes), sizes), met(model.row_sums)
+    reach = ratio(model.parameters.reach, effect)
+    return Sizes(terms, sizes, rows, largest(model.gradient * sizes), *second_order, reach)

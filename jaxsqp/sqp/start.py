@@ -1,80 +1,120 @@
-"""What is done at the first point where all is finite, and again when the units have changed."""
+"""The first state, and what is done at the first point where all is finite."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.linalg.system import Kkt
-from jaxsqp.options import Options
-from jaxsqp.sqp.bfgs import first_secant
-from jaxsqp.sqp.model import Derivatives, Instances, Origin, are_finite, build_model, far
+from jaxsqp.sqp import bfgs
+from jaxsqp.sqp.hessian import first_hessian
+from jaxsqp.sqp.instances import Derivatives, Instances
+from jaxsqp.sqp.model import Scales, are_finite, build_model, far
 from jaxsqp.sqp.penalty import first_penalty
+from jaxsqp.sqp.qp.subproblem import WarmStart
+from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.saddle import irregular
 from jaxsqp.sqp.scaling import estimate_scales
-from jaxsqp.sqp.state import State
-from jaxsqp.xla.lanes import epsilon, every, select
-
-#: How far a start is moved off its bounds, in the variable's unit. Gradients often vanish there.
-BOUND_PUSH = 0.1
-#: And how far, relative to its size, off a point where the functions or their gradients are NaN.
-NUDGE = 0.01
+from jaxsqp.sqp.state import Counters, LastStep, Origin, Phase, Point, Residuals, SolverState
+from jaxsqp.sqp.watchdog import first_watchdog
+from jaxsqp.status import Status
+from jaxsqp.xla.lanes import branch, epsilon, every, select
 
 
-def begin(
-    instances: Instances, options: Options, state: State, at_x: Derivatives, cold: bool
-) -> tuple[State, Array]:
-    """Estimate the scales. Also gives the lanes that have a new start, and so no step from x."""
-    x, lower, upper = state.x, instances.lower, instances.upper
-    first, zero = state.origin.objective_scale == 0, jnp.zeros_like(x[0])
-    scales = estimate_scales(instances, x, at_x, state.scales, first)
-    finite = are_finite(instances, at_x, scales.rows + at_x.row_lengths(x))
-    paper = options.rules == "paper"  # which does not scale the constraints
-    # Whatever was measured in other units is forgotten.
-    count = 0 * state.iterations
-    origin = Origin(scales.variables, scales.objective, at_x.objective)
-    begun = state._replace(
-        scales=scales,
-        stale=count > 0,
-        constraint_units=state.constraint_units if paper else scales.rows,
-        origin=select(first, origin, state.origin),
-        penalty=first_penalty(options, state.multipliers),
-        regularisation=state.regularisation._replace(floor=zero, correction=zero),
-        phase=state.phase._replace(mark=zero + jnp.inf),
-        secant=None if state.secant is None else first_secant(state.secant, x, scales),
-        best=state.best._replace(
-            infeasibility=jnp.where(state.best.infeasibility > 0, jnp.inf, zero)
-        ),
-        symptoms=state.symptoms._replace(idle=count, rough=count),
+def first_state(instances: Instances, x: Array, warm: Array | None) -> SolverState:
+    """The state at x, moved into the bounds, with the multipliers of a `warm` start if any."""
+    rows, lower, upper = instances.rows, instances.lower, instances.upper
+    valid = every((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+    if instances.weights is not None:
+        valid &= every(instances.weights >= 0)
+    x = jnp.where(valid, jnp.clip(x, lower, upper), x)
+    zero, nothing = jnp.zeros_like(x[0]), jnp.zeros_like(x, shape=(rows.size, x.shape[-1]))
+    multipliers = nothing if warm is None else jnp.where(jnp.isfinite(warm), warm, 0)
+    ones, count, unknown = nothing[: rows.n_constraints] + 1, zero.astype(jnp.int32), zero + jnp.inf
+    no, residuals = zero > 0, Residuals(unknown, unknown, unknown)
+    return SolverState(
+        x=x,
+        multipliers=multipliers,
+        previous_x=x,
+        last_step=LastStep(jnp.zeros_like(x), zero, zero, zero, zero),
+        scales=Scales(jnp.ones_like(x), ones, zero),
+        stale=~no,
+        constraint_units=ones,
+        origin=Origin(jnp.ones_like(x), zero, zero),
+        penalty=first_penalty(instances.options, multipliers),
+        regularisation=Regularisation(zero, zero, no),
+        untested=~no,
+        qp=WarmStart(zero + epsilon(x) ** 0.5, no),
+        hessian=first_hessian(instances, x),
+        phase=Phase(no, no, unknown, zero, zero) if rows.n_constraints else None,  # bounds hold
+        watchdog=first_watchdog(instances, x, multipliers),
+        counters=Counters(unknown, zero, zero, zero, zero, zero, zero),
+        best=Point(x, multipliers, zero + jnp.nan, residuals, unknown, nothing > 0),
+        status=jnp.where(valid, count + Status.RUNNING, Status.INVALID_BOUNDS),
+        iterations=count,
+        evaluations=count + 1,
+        history=None,
     )
-    moved = ~finite
-    if cold and not instances.quadratic:
-        margin = jnp.where(first, BOUND_PUSH, 0) * jnp.minimum(scales.variables, upper - lower)
-        pushed = jnp.where(x == lower, x + margin, jnp.where(x == upper, x - margin, x))
-        begun, moved = begun._replace(x=pushed), moved | ~every(pushed == x)
-    if cold and paper:
-        multipliers = _least_squares(instances, begun._replace(x=x), at_x)
-        begun = begun._replace(multipliers=multipliers, penalty=first_penalty(options, multipliers))
-        moved = jnp.ones_like(moved)  # the Hessian needs those multipliers
-    nudged = state._replace(x=select(first, _nudged(instances, state), x))
-    return select(finite, begun, nudged), moved & first
 
 
-def _nudged(instances: Instances, state: State) -> Array:
+def estimate_units(
+    instances: Instances, state: SolverState, at_x: Derivatives
+) -> tuple[SolverState, Array]:
+    """Estimate any stale scales. Also gives the lanes that have a new start, and so no step."""
+    x, stale, first = state.x, state.running & state.stale, state.origin.objective_scale == 0
+    paper = instances.options.rules == "paper"  # which does not scale the constraints
+
+    def estimate() -> tuple[Scales, Array, Array, Array]:
+        scales = estimate_scales(instances, x, at_x, state.scales, first)
+        finite = are_finite(instances, at_x, scales.rows + at_x.row_lengths(x))
+        pushed = _pushed(instances, x, scales) if instances.cold and not instances.quadratic else x
+        start = select(stale & first, select(finite, pushed, _nudged(instances, state)), x)
+        restarted = stale & first & (~finite | ~every(pushed == x))
+        return select(stale & finite, scales, state.scales), start, stale & finite, restarted
+
+    no = jnp.zeros_like(stale)
+    scales, start, estimated, restarted = branch(stale, estimate, (state.scales, x, no, no))
+    origin = Origin(scales.variables, scales.objective, at_x.objective)
+    new = state._replace(
+        x=start,
+        scales=scales,
+        stale=state.stale & ~estimated,
+        constraint_units=select(estimated & (not paper), scales.rows, state.constraint_units),
+        origin=select(estimated & first, origin, state.origin),
+    )
+    if (secant := state.hessian.secant) is not None:
+        secant = select(estimated, bfgs.first_secant(secant, x, scales), secant)
+        new = new._replace(hessian=state.hessian._replace(secant=secant))
+    if instances.cold and paper:
+        fitted = branch(
+            estimated, lambda: _least_squares(instances, x, at_x, scales), new.multipliers
+        )
+        begun = new._replace(multipliers=fitted, penalty=first_penalty(instances.options, fitted))
+        return select(estimated, begun, new), stale & first  # the Hessian needs those multipliers
+    return new, restarted
+
+
+def _pushed(instances: Instances, x: Array, scales: Scales) -> Array:
+    """The start, moved off its bounds."""
+    lower, upper = instances.lower, instances.upper
+    margin = instances.parameters.bound_push * jnp.minimum(scales.variables, upper - lower)
+    return jnp.where(x == lower, x + margin, jnp.where(x == upper, x - margin, x))
+
+
+def _nudged(instances: Instances, state: SolverState) -> Array:
     """A point near the start: above it at the first attempt, then below, then at random."""
     x, lower, upper = state.best.x, instances.lower, instances.upper
     noise = irregular(x)
-    move = (2 + noise) * jnp.cos(state.symptoms.undefined * (jnp.pi + noise))
+    move = (2 + noise) * jnp.cos(state.counters.undefined * (jnp.pi + noise))
     move = jnp.where(x == lower, jnp.abs(move), jnp.where(x == upper, -jnp.abs(move), move))
     size = jnp.minimum(jnp.where(x == 0, 1, jnp.abs(x)), upper - lower)
-    return jnp.clip(x + NUDGE * size * move, lower, upper)
+    return jnp.clip(x + instances.parameters.nudge * size * move, lower, upper)
 
 
-def _least_squares(instances: Instances, state: State, at_x: Derivatives) -> Array:
+def _least_squares(instances: Instances, x: Array, at_x: Derivatives, scales: Scales) -> Array:
     """The equalities' multipliers that best cancel the gradient."""
-    x, scales, zero = state.x, state.scales, jnp.zeros_like(state.origin.objective)
-    lengths = at_x.row_lengths(scales.variable_units(x))
-    model = build_model(instances, x, at_x, scales, lengths, scales.rows, zero > 0, zero)
-    fitted = model.equality & ~model.system.rows.is_bound & ~jnp.asarray(model.soft)
+    zero = jnp.zeros_like(scales.objective)
+    model = build_model(instances, x, zero, at_x, scales, scales.rows, zero)
+    fitted = instances.rows.is_equality & ~model.soft
     kkt = Kkt(zero + 1, jnp.where(fitted, zero + epsilon(x) ** -0.5, 1 / far(x)), zero + 1)
-    room = model.system.matrices.assemble()
-    _, (_, found) = model.system.factorise(room, kkt, model.gradient, 0 * model.norms)
+    workspace = model.system.matrices.assemble()
+    _, (_, found) = model.system.factorise(workspace, kkt, model.gradient, 0 * model.norms)
     return jnp.where(fitted, found / model.row_units, 0)

@@ -1,27 +1,110 @@
-"""What one iteration hands to the next, and what it reports."""
+"""What one iteration hands to the next. A part that a problem has no use for is None."""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.options import Options
-from jaxsqp.sqp.accuracy import LastStep
-from jaxsqp.sqp.bfgs import Secant, no_secant
-from jaxsqp.sqp.curvature import Curvature, first_curvature
-from jaxsqp.sqp.diagnosis import Symptoms
-from jaxsqp.sqp.model import Instances, Origin, Scales
-from jaxsqp.sqp.penalty import Penalty, first_penalty
-from jaxsqp.sqp.qp.subproblem import Memory
+from jaxsqp.sqp.bfgs import Secant
+from jaxsqp.sqp.model import Scales
+from jaxsqp.sqp.qp.subproblem import WarmStart
 from jaxsqp.sqp.regularisation import Regularisation
-from jaxsqp.sqp.restoration import Phase, first_phase
-from jaxsqp.sqp.stopping import Point, Residuals
-from jaxsqp.sqp.watchdog import Watchdog, first_watchdog
 from jaxsqp.status import Status
-from jaxsqp.xla.lanes import epsilon, every
 
 
-class State(NamedTuple):
+class Residuals(NamedTuple):
+    """The largest error in each KKT condition, in the user's units."""
+
+    violation: Array
+    stationarity: Array
+    complementarity: Array
+
+
+class Point(NamedTuple):
+    """An iterate that has been assessed, in the user's units."""
+
+    x: Array
+    multipliers: Array
+    objective: Array
+    residuals: Residuals
+    infeasibility: Array  #: the worst violation, in the scales of the rows
+    active: Array  #: the rows that a change in the data would keep at zero
+
+
+class Origin(NamedTuple):
+    """What the start showed, which sets the floors of the stopping test and what counts as far."""
+
+    scales: Array  #: of the variables
+    objective_scale: Array  #: zero until the start has been seen
+    objective: Array
+
+
+class LastStep(NamedTuple):
+    """What is known from the last subproblem, in the units of the model."""
+
+    direction: Array
+    curvature: Array  #: dᵀW d
+    length: Array  #: the longer of the last two directions, which bounds the error in x
+    refinements: Array  #: how many steps have left a stationary point
+    extent: Array  #: the largest magnitude that x has had, in the user's units, up to one
+
+
+class Penalty(NamedTuple):
+    """p and r, and what their rules remember. The paper's S is the best 1 / D so far."""
+
+    shift: Array  #: in the user's units
+    radius: Array  #: the least of the next merit function; in the paper's rules, r2
+    relaxed: Array  #: how many subproblems in a row have relaxed a row
+    record_at_shift: Array  #: S when it last moved p
+    age: Array  #: the iterations since
+    records: tuple[Array, Array] | None  #: for the paper's rules, S now and when r last fell
+
+
+class Hessian(NamedTuple):
+    """Whether W has the curvature of each kind of row, or else what approximates it."""
+
+    residuals: Array | None
+    constraints: Array | None
+    secant: Secant | None
+
+
+class Phase(NamedTuple):
+    """Whether the violation is being minimised, and how it has been falling."""
+
+    restoring: Array
+    newton: Array  #: whether restoration uses second derivatives
+    mark: Array  #: the infeasibility when it last fell enough, or when restoration began
+    waiting: Array  #: the iterations since
+    retries: Array  #: how often it has begun because no step made progress
+
+
+class Checkpoint(NamedTuple):
+    """The point from which the watchdog's first trusted step left, in the user's units."""
+
+    x: Array
+    multipliers: Array
+    floor: Array  #: under δ
+    objective: Array
+    values: Array
+
+
+class Watchdog(NamedTuple):
+    checkpoint: Checkpoint
+    trusted: Array  #: steps taken on trust; below zero, shortened ones to go until trust begins
+
+
+class Counters(NamedTuple):
+    """For how many iterations in a row each sign of failure has been seen."""
+
+    least_error: Array  #: since the merit function last fell
+    idle: Array  #: neither the merit function nor the error fell
+    growing: Array  #: huge multipliers grew at a feasible point
+    rough: Array  #: the step was as short as at a kink; any other takes one off
+    far: Array  #: x was far away
+    undefined: Array  #: the derivatives were not finite
+    probes: Array  #: x was stationary, but might have been a saddle
+
+
+class SolverState(NamedTuple):
     """The state of a solve in each lane. `x` and `multipliers` are in the user's units."""
 
     x: Array
@@ -34,19 +117,24 @@ class State(NamedTuple):
     origin: Origin
     penalty: Penalty
     regularisation: Regularisation
-    qp: Memory
-    phase: Phase
-    secant: Secant | None
-    curvature: Curvature
+    untested: Array  #: whether x or λ has just moved so far that the last inertia says nothing
+    qp: WarmStart
+    hessian: Hessian
+    phase: Phase | None
     watchdog: Watchdog | None
+    counters: Counters
     best: Point  #: the answer, were the solve to end now
-    symptoms: Symptoms
+    status: Array
     iterations: Array
     evaluations: Array
-    status: Array
+    history: Array | None
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING
 
 
-class Record(NamedTuple):
+class LogEntry(NamedTuple):
     """One line of the iteration table: an iterate, and the step from it."""
 
     objective: Array
@@ -55,38 +143,3 @@ class Record(NamedTuple):
     step_length: Array
     radius: Array
     shift: Array
-
-
-def first_state(instances: Instances, options: Options, x: Array, warm: Array | None) -> State:
-    """The state at x, moved into the bounds, with the multipliers of a `warm` start if any."""
-    rows, lower, upper = instances.rows, instances.lower, instances.upper
-    valid = every((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-    if instances.weights is not None:
-        valid &= every(instances.weights >= 0)
-    x = jnp.where(valid, jnp.clip(x, lower, upper), x)
-    zero, nothing = jnp.zeros_like(x[0]), jnp.zeros_like(x, shape=(rows.size, x.shape[-1]))
-    multipliers = nothing if warm is None else jnp.where(jnp.isfinite(warm), warm, 0)
-    ones, count, unknown = nothing[: rows.n_constraints] + 1, zero.astype(jnp.int32), zero + jnp.inf
-    residuals = Residuals(unknown, unknown, unknown)
-    return State(
-        x=x,
-        multipliers=multipliers,
-        previous_x=x,
-        last_step=LastStep(jnp.zeros_like(x), zero, zero, zero, zero),
-        scales=Scales(jnp.ones_like(x), ones, zero),
-        stale=count == 0,
-        constraint_units=ones,
-        origin=Origin(jnp.ones_like(x), zero, zero),
-        penalty=first_penalty(options, multipliers),
-        regularisation=Regularisation(zero, zero, zero > 0),
-        qp=Memory(zero + epsilon(x) ** 0.5, zero > 0),
-        phase=first_phase(zero),
-        secant=no_secant(x) if options.hessian == "bfgs" else None,
-        curvature=first_curvature(instances, warm is None, zero > 0),
-        watchdog=first_watchdog(instances, options, x, multipliers),
-        best=Point(x, multipliers, zero + jnp.nan, residuals, unknown, nothing > 0),
-        symptoms=Symptoms(unknown, count, count, count, count, count, count, count == 0),
-        iterations=count,
-        evaluations=count + 1,
-        status=jnp.where(valid, count + Status.RUNNING, Status.INVALID_BOUNDS),
-    )

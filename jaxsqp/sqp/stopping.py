@@ -6,48 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.linalg.matrices import ROUNDING
-from jaxsqp.options import Options
-from jaxsqp.sqp.accuracy import LastStep, is_at_zero, is_settled
-from jaxsqp.sqp.model import Model, Origin, Scales
-from jaxsqp.sqp.sizes import Sizes, hidden_errors
-from jaxsqp.xla.hints import stored
-from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
-
-#: Where the gradient vanishes, stationarity is relative to this share of the objective's scale.
-LEAST_GRADIENT = 1e-2
-#: Rounding inside the user's functions is unseen. Once progress has stopped, this many times more
-#: of it is allowed for, but never beyond the plain tolerance.
-UNSEEN_ROUNDING = 100
-NEARLY_FEASIBLE = 1e-4  #: points with a smaller scaled violation are ranked by their objective
-#: A ratio beyond ε to minus this power is taken to be infinite: that of the multipliers to the
-#: gradient, or that of a step to its unit.
-INFINITE_POWER = 0.35
-DIVERGENCE = 1e12  #: an x this many times its scale has left for infinity
-
-
-class Residuals(NamedTuple):
-    """The largest error in each KKT condition, in the user's units."""
-
-    violation: Array
-    stationarity: Array
-    complementarity: Array
-
-
-class Point(NamedTuple):
-    """An iterate that has been assessed, in the user's units."""
-
-    x: Array
-    multipliers: Array
-    objective: Array
-    residuals: Residuals
-    infeasibility: Array
-    active: Array  #: the rows that a change in the data would keep at zero
+from jaxsqp.sqp.accuracy import is_at_zero, is_settled
+from jaxsqp.sqp.model import Model
+from jaxsqp.sqp.sizes import Sizes, measure
+from jaxsqp.sqp.state import Point, Residuals, SolverState
+from jaxsqp.xla.lanes import dot, epsilon, largest, ratio, where
 
 
 class Assessment(NamedTuple):
     """How good a point and its multipliers are."""
 
     here: Point
+    sizes: Sizes
     error: Array  #: the worst residual, as a multiple of what is allowed
     settled: Array  #: whether Newton's step from it is known to be of no use
     too_small: Array  #: the variables whose units hide an error
@@ -57,129 +27,150 @@ class Assessment(NamedTuple):
     tolerance: Array  #: and the residual, at which its multiplier is complementary too
     kkt_error: Array  #: the paper's D, free of units
     multiplier_norm: Array  #: the most that the objective rises as infeasibility falls by one
-    distance: Array  #: no shorter step satisfies the linearised rows
     relative_multipliers: Array  #: the same, as a multiple of the gradient
     huge_multipliers: Array
+    distance: Array  #: no shorter step satisfies the linearised rows
     far: Array  #: x has grown, or the objective has fallen, beyond any sensible size
     nearly_feasible: Array  #: for a point of that size
-
-    @property
-    def infeasibility(self) -> Array:
-        """The worst violation, in the units of the start."""
-        return self.here.infeasibility
 
     @property
     def stationary(self) -> Array:
         """For the objective or, in feasibility restoration, for the violation."""
         return self.error <= 1
 
+    @property
+    def at_rest(self) -> Array:
+        return self.stationary | self.in_rounding
 
-def assess(
-    options: Options,
-    model: Model,
-    multipliers: Array,
-    sizes: Sizes,
-    scales: Scales,
-    origin: Origin,
-    last: LastStep,
-    stuck: Array,
-) -> Assessment:
-    """Apply the stopping test. Each tolerance is the stricter of a scaled and a plain one."""
-    eps, units, values = epsilon(model.x), model.variable_units, model.values
-    tol, feasibility_tol = options._tolerances(model.x.dtype)
-    slope = largest(model.gradient * sizes.variables)
-    side: Array | float = 0.0  # the multiplier that a row has if it is not at zero
-    if model.weights is not None:
-        side = jnp.where(values > 0, model.weights, jnp.where(model.equality, -model.weights, 0))
-        side = jnp.where(model.soft & ~model.restoring, side, 0)
-        slope = jnp.maximum(slope, largest(jnp.where(model.soft, multipliers * sizes.rows, 0)))
-    floor = jnp.minimum(LEAST_GRADIENT * origin.objective_scale, 1)
-    gradient_scale = jnp.maximum(slope, floor)
-    unseen = jnp.where(stuck, UNSEEN_ROUNDING / jnp.minimum(largest(units), 1), 0)
-    first_units = jnp.maximum(origin.scales / units, 1)
 
-    def negligible(size: Array, unit: Array, floor: Array = floor) -> Array:
+class _Yardstick(NamedTuple):
+    """What the residuals are compared with."""
+
+    model: Model
+    sizes: Sizes
+    slope: Array  #: the largest force of the objective, or of a soft row
+    floor: Array  #: under that
+    first_units: Array  #: the variables' first scales, if they were larger than the units
+    unseen: Array  #: how many times the visible rounding is allowed for
+
+    def negligible(self, size: Array, unit: Array, floor: Array) -> Array:
         """The force below which a variable or a row is at rest."""
-        return tol * jnp.maximum(ratio(slope, size), floor / unit)
+        return self.model.tolerances[0] * jnp.maximum(ratio(self.slope, size), floor / unit)
 
-    def allowed(scaled: Array, plain: Array, terms: Array, terms_in_units: Array) -> Array:
-        raised = jnp.maximum(scaled, unseen * ROUNDING * eps * terms_in_units)
-        return jnp.minimum(raised, plain) + ROUNDING * eps * terms
+    def allowed(self, scaled: Array, plain: Array, terms: Array, terms_in_units: Array) -> Array:
+        """The stricter of a scaled and a plain tolerance, plus the rounding of the terms."""
+        rounding = ROUNDING * epsilon(terms)
+        raised = jnp.maximum(scaled, self.unseen * rounding * terms_in_units)
+        return jnp.minimum(raised, plain) + rounding * terms
 
-    gradient, scaled = model.lagrangian_gradient(multipliers), tol * gradient_scale
-    plain = tol * units * jnp.maximum(1, largest(model.gradient / units))
-    # Multipliers that are huge only to cancel each other excuse no more than ten tolerances.
-    at_rest = negligible(sizes.variables, first_units)
-    slopes = jnp.minimum(sizes.terms.slopes, at_rest / eps)
-    terms = stored(slopes + sizes.bends)
-    resolved = largest(gradient / allowed(at_rest, plain, terms, slopes + sizes.bends_in_units))
-    # Rounding excuses a large gradient only if it leaves x itself accurate, and a further step has
-    # had its chance to remove the error.
-    large = jnp.minimum(2 * plain, UNSEEN_ROUNDING * tol * jnp.maximum(slope, 1) / sizes.variables)
-    stationarity = jnp.maximum(
-        resolved, jnp.where(last.stride > eps**0.5, largest(gradient / large), 0)
+
+def assess(model: Model, state: SolverState) -> Assessment:
+    """Apply the stopping test, whose formulas are in `docs/statuses.md`."""
+    parameters, (tol, feasibility_tol), eps = model.parameters, model.tolerances, epsilon(model.x)
+    units, values, multipliers = model.variable_units, model.values, model.multipliers
+    sizes, origin, stuck = measure(model, state), state.origin, state.counters.idle >= 2
+    slope, side = sizes.slope, jnp.zeros_like(multipliers)  # the multiplier of a row off zero
+    if model.weights is not None:
+        side = jnp.where(values > 0, model.weights, where(model.equality, -model.weights, 0))
+        side = jnp.where(model.soft, side, 0) * model.objective_weight
+        slope = jnp.maximum(slope, largest(jnp.where(model.soft, multipliers * sizes.rows, 0)))
+    floor = jnp.minimum(parameters.least_gradient * origin.objective_scale, 1)
+    unseen = jnp.where(stuck, parameters.unseen_rounding / jnp.minimum(largest(units), 1), 0)
+    yardstick = _Yardstick(
+        model, sizes, slope, floor, jnp.maximum(origin.scales / units, 1), unseen
     )
 
-    row_scales = model.system.rows.stack(scales.rows, units, units) / model.row_units
+    gradient, gradient_scale = model.lagrangian_gradient(multipliers), jnp.maximum(slope, floor)
+    stationarity, resolved, terms = _stationarity(yardstick, gradient, state.last_step.length)
+    row_scales = model.system.rows.stack(state.scales.rows, units, units) / model.row_units
     violations, plain = model.violations(values), feasibility_tol / model.row_units
-    allowance = allowed(feasibility_tol * row_scales, plain, sizes.rows, model.norms)
-    feasibility = largest(violations / allowance)
+    allowance = yardstick.allowed(feasibility_tol * row_scales, plain, sizes.rows, model.norms)
+    feasibility, scaled = largest(violations / allowance), tol * gradient_scale
     slack = jnp.abs(values) - jnp.where(stuck, allowance, ROUNDING * eps * sizes.rows)
     complementarity = largest((multipliers - side) * jnp.maximum(slack, 0)) / scaled
-    optimality = jnp.maximum(jnp.maximum(stationarity, complementarity), feasibility)
+    error = jnp.maximum(jnp.maximum(stationarity, complementarity), feasibility)
 
-    # Farkas's lemma: no step shorter than λᵀc / ‖Bᵀλ‖ satisfies the linearised rows.
+    # Farkas's lemma: no step shorter than λᵀc / ‖Bᵀλ‖ satisfies the linearised rows. The violation
+    # is stationary once that is as good as infinite.
     distance = ratio(jnp.maximum(dot(multipliers, values), 0), largest(gradient), jnp.inf)
-    blocked = ratio(jnp.maximum(eps**-INFINITE_POWER, 1 / NEARLY_FEASIBLE), distance, jnp.inf)
+    infinite = eps**-parameters.infinite_power
+    blocked = ratio(jnp.maximum(infinite, 1 / parameters.nearly_feasible), distance, jnp.inf)
     blocked = jnp.where((feasibility > 1) & (dot(multipliers, values) > 0), blocked, jnp.inf)
-    error = jnp.where(model.restoring, blocked, optimality)
+    error = where(model.restoring, blocked, error)
 
-    beyond = jnp.maximum(jnp.abs(gradient) - ROUNDING * eps * terms, 0)
-    least_fall = jnp.where(model.restoring, tol * model.gradient_scale, scaled)
-    hidden, too_small = hidden_errors(sizes, beyond / least_fall, (error <= 1) | stuck)
-    error = jnp.maximum(error, largest(jnp.where(too_small | ~model.restoring, hidden, 0)))
+    # A unit that is far too small hides its variable from this test and from the step. But the
+    # reach is also long where derivatives merely vanish, so it counts only at the end of a solve.
+    least_fall = where(model.restoring, tol * model.gradient_scale, scaled)
+    beyond = jnp.maximum(jnp.abs(gradient) - ROUNDING * eps * terms, 0) / least_fall
+    hidden = jnp.where(sizes.reach > 1, beyond * sizes.reach, 0)
+    too_small = ((error <= 1) | stuck) & (hidden > 1) & (sizes.reach > 1 / parameters.reach)
+    error = jnp.maximum(error, largest(where(model.restoring, hidden * too_small, hidden)))
 
-    gaps = jnp.where(multipliers == side, violations, values)
-    settled = is_settled(sizes, slope, jnp.abs(gradient) - eps * terms, gaps, last, tol)
-    settled |= is_at_zero(model.x, origin.scales, last) | model.restoring
-
+    gaps, excess = jnp.where(multipliers == side, violations, values), abs(gradient) - eps * terms
+    settled = is_settled(model, state.last_step, sizes, slope, excess, gaps)
     multiplier_norm, cost = largest(multipliers * row_scales), model.cost()
-    infeasibility = largest(violations / row_scales)
+    relative_multipliers = multiplier_norm / jnp.maximum(gradient_scale, state.scales.objective)
     height = jnp.maximum(jnp.abs(origin.objective), jnp.maximum(origin.objective_scale, 1))
-    growth = largest(model.x / jnp.maximum(origin.scales, 1))
-    first_rows = jnp.maximum(row_scales, model.norms)[: len(scales.rows)]
-    first_rows = model.system.rows.stack(first_rows, first_units, first_units)
-    # A multiplier that would move x against the curvature counts, however steep the start was.
-    least = negligible(sizes.rows, first_rows, jnp.minimum(floor, largest(model.row_sums)))
-    active = model.equality | (jnp.abs(multipliers) > least)
-    if model.weights is not None:
-        active &= model.weights - jnp.abs(multipliers) > least
+    far = largest(model.x / jnp.maximum(origin.scales, 1)) > parameters.divergence
     residuals = Residuals(
         violation=largest(violations * model.row_units),
         stationarity=largest(gradient / units),
         complementarity=largest(
-            jnp.where(model.equality & ~jnp.asarray(model.soft), 0, (multipliers - side) * values)
+            where(model.equality & ~model.soft, 0, multipliers - side) * values
         ),
     )
+    infeasibility, active = largest(violations / row_scales), _active(yardstick, row_scales)
     complementary = scaled / (jnp.abs(multipliers) + eps * gradient_scale)
-    tolerance = (
-        jnp.minimum(complementary, feasibility_tol * model.norms) + ROUNDING * eps * sizes.rows
-    )
+    tolerance = jnp.minimum(complementary, feasibility_tol * model.norms)
     return Assessment(
         here=Point(model.x, multipliers / model.row_units, cost, residuals, infeasibility, active),
+        sizes=sizes,
         error=error,
-        settled=settled,
+        settled=settled | is_at_zero(model, state) | model.restoring,
         too_small=too_small,
         feasible=feasibility <= 1,
         in_rounding=(resolved <= 1) & (feasibility <= 1),
         allowance=allowance,
-        tolerance=jnp.minimum(allowance, tolerance) / 2,
-        kkt_error=largest(violations) + largest(gradient) / scales.objective,
-        multiplier_norm=jnp.where(model.restoring, 0, multiplier_norm),
+        tolerance=jnp.minimum(allowance, tolerance + ROUNDING * eps * sizes.rows) / 2,
+        kkt_error=largest(violations) + largest(gradient) / state.scales.objective,
+        multiplier_norm=multiplier_norm * model.objective_weight,
+        relative_multipliers=relative_multipliers,
+        huge_multipliers=(feasibility <= 1) & (relative_multipliers > infinite),
         distance=distance,
-        relative_multipliers=multiplier_norm / jnp.maximum(gradient_scale, scales.objective),
-        huge_multipliers=(feasibility <= 1)
-        & (multiplier_norm > eps**-INFINITE_POWER * jnp.maximum(gradient_scale, scales.objective)),
-        far=(growth > DIVERGENCE) | (origin.objective - cost > DIVERGENCE**2 * height),
-        nearly_feasible=largest(violations / model.norms) < eps**INFINITE_POWER,
+        far=far | (origin.objective - cost > parameters.divergence**2 * height),
+        nearly_feasible=largest(violations / model.norms) < 1 / infinite,
     )
+
+
+def _stationarity(
+    yardstick: _Yardstick, gradient: Array, last: Array
+) -> tuple[Array, Array, Array]:
+    """The gradient as a multiple of what is allowed after a step of the `last` length, the same
+    if rounding excuses it whatever its size, and the terms that were rounded."""
+    model, sizes, slope, floor, first_units, _ = yardstick
+    eps, units, (tol, _) = epsilon(gradient), model.variable_units, model.tolerances
+    plain = tol * units * jnp.maximum(1, largest(model.gradient / units))
+    at_rest = yardstick.negligible(sizes.variables, first_units, floor)
+    # Multipliers that are huge only to cancel each other excuse no more than a few tolerances.
+    slopes = jnp.minimum(sizes.terms.slopes, at_rest / eps)
+    terms, in_units = slopes + sizes.second_order, slopes + sizes.second_order_in_units
+    resolved = largest(gradient / yardstick.allowed(at_rest, plain, terms, in_units))
+    # Rounding excuses a large gradient only if it leaves x itself accurate, and a further step has
+    # had its chance to remove the error.
+    large = model.parameters.unseen_rounding * tol * jnp.maximum(slope, 1) / sizes.variables
+    unexcused = jnp.where(last > eps**0.5, largest(gradient / jnp.minimum(2 * plain, large)), 0)
+    return jnp.maximum(resolved, unexcused), resolved, terms
+
+
+def _active(yardstick: _Yardstick, row_scales: Array) -> Array:
+    """The rows whose multipliers are not negligible, nor for a soft row at its weight."""
+    model, sizes, _, floor, first_units, _ = yardstick
+    first_rows = jnp.maximum(row_scales, model.norms)[: model.system.rows.n_constraints]
+    first_rows = model.system.rows.stack(first_rows, first_units, first_units)
+    # A multiplier that would move x against the curvature counts, however steep the start was.
+    least = yardstick.negligible(
+        sizes.rows, first_rows, jnp.minimum(floor, largest(model.row_sums))
+    )
+    size = jnp.abs(model.multipliers)
+    active = where(model.equality, True, size > least)
+    return active if model.weights is None else active & (model.weights - size > least)

@@ -4,69 +4,72 @@ In a narrow curved valley Newton's step leaves the floor and the next one return
 further on than a line search would get.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsqp.options import Options
+from jaxsqp.sqp.instances import Instances
 from jaxsqp.sqp.merit import Merit
-from jaxsqp.sqp.model import Instances
+from jaxsqp.sqp.model import Model
+from jaxsqp.sqp.penalty import first_penalty
+from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.search import Trial
-from jaxsqp.xla.lanes import select
-
-MOST_TRUSTED = 3  #: steps in a row
-SHORTENED = 2  #: by default, steps are trusted only after so many were shortened, as in IPOPT
-AFTER_FAILURE = 10  #: or so many, once trust has not paid, as at a kink
+from jaxsqp.sqp.state import Checkpoint, SolverState, Watchdog
+from jaxsqp.xla.lanes import Mask, select, where
 
 
-class Anchor(NamedTuple):
-    """The point from which the first trusted step left, in the user's units."""
-
-    x: Array
-    multipliers: Array
-    floor: Array  #: under δ
-    objective: Array
-    values: Array
-
-
-class Watchdog(NamedTuple):
-    anchor: Anchor
-    trusted: Array  #: steps taken on trust; below zero, shortened ones to go until trust begins
-
-    @property
-    def trusts(self) -> Array:
-        return (self.trusted >= 0) & (self.trusted < MOST_TRUSTED)
-
-
-def first_watchdog(
-    instances: Instances, options: Options, x: Array, multipliers: Array
-) -> Watchdog | None:
-    # In a sum of squares the correction follows the valley, and a trusted step would forestall it.
-    if options.watchdog is False or (options.watchdog is None and instances.gauss_newton):
+def first_watchdog(instances: Instances, x: Array, multipliers: Array) -> Watchdog | None:
+    """None in a QP, which has no curved valley. Nor by default in a sum of squares, where the
+    correction follows the valley, and a trusted step would forestall it."""
+    wanted = instances.options.watchdog
+    if instances.quadratic or wanted is False or (wanted is None and instances.gauss_newton):
         return None
     zero = jnp.zeros_like(x[0])
-    return Watchdog(Anchor(x, multipliers, zero, zero, multipliers), zero - _delay(options))
+    return Watchdog(Checkpoint(x, multipliers, zero, zero, multipliers), zero - _delay(instances))
+
+
+def trusts(model: Model, watchdog: Watchdog | None) -> Mask:
+    """Whether the next full step is accepted whatever its merit."""
+    if watchdog is None:
+        return np.False_
+    count = watchdog.trusted
+    return (count >= 0) & (count < model.parameters.most_trusted) & ~model.restoring
 
 
 def watch(
-    options: Options, last: Watchdog, merit: Merit, trial: Trial, multipliers: Array, floor: Array
-) -> tuple[Watchdog, Array]:
-    """The watchdog after a step from these `multipliers` and `floor`, and whether to go back."""
-    model, count, delay = merit.model, last.trusted, _delay(options)
-    here = Anchor(model.x, multipliers, floor, model.objective, model.values * model.row_units)
-    anchor = select(count <= 0, here, last.anchor)
-    goal = merit(anchor.objective, anchor.values / model.row_units) + merit.noise
+    last: SolverState, moved: SolverState, merit: Merit, trial: Trial
+) -> tuple[SolverState, Mask]:
+    """The state after the watchdog has had its say, and whether no step is on trust."""
+    if last.watchdog is None:
+        return moved, np.True_
+    model, instances, count = merit.model, merit.model.instances, last.watchdog.trusted
+    values, floor = model.values * model.row_units, last.regularisation.floor
+    here = Checkpoint(model.x, last.multipliers, floor, model.at_x.objective, values)
+    saved = select(count <= 0, here, last.watchdog.checkpoint)
+    goal = merit(saved.objective, saved.values / model.row_units) + merit.noise
     recovered = jnp.where(trial.length > 0, merit.start + trial.change <= goal, count == 0)
-    go_back = ~recovered & (count >= MOST_TRUSTED)
+    back = ~recovered & (count >= model.parameters.most_trusted)
+
     # Full steps that need no trust start the wait again.
-    waited = jnp.where(trial.share < 1, jnp.minimum(count + 1, 0), jnp.minimum(count, -delay))
-    trusting = jnp.where(
-        recovered, 0, jnp.where(go_back, -(1 if options.watchdog else AFTER_FAILURE), count + 1)
+    delay, rest = (
+        _delay(instances),
+        1 if instances.options.watchdog else model.parameters.watchdog_rest,
     )
+    waited = jnp.where(trial.share < 1, jnp.minimum(count + 1, 0), jnp.minimum(count, -delay))
+    trusting = jnp.where(recovered, 0, jnp.where(back, -rest, count + 1))
     count = jnp.where((count < 0) | ((count == 0) & recovered), waited, trusting)
-    return Watchdog(anchor, jnp.where(model.restoring, -delay, count)), go_back
+    count = where(model.restoring, -delay, count)
+
+    shift = first_penalty(instances.options, saved.multipliers).shift
+    returned = moved._replace(
+        x=saved.x,
+        multipliers=saved.multipliers,
+        penalty=moved.penalty._replace(shift=shift),
+        regularisation=Regularisation(saved.floor, 0 * saved.floor, saved.floor < 0),
+    )
+    moved = select(back, returned, moved)._replace(watchdog=Watchdog(saved, count))
+    return moved, (count <= 0) & ~back
 
 
-def _delay(options: Options) -> int:
-    return 0 if options.watchdog else SHORTENED
+def _delay(instances: Instances) -> float:
+    return 0 if instances.options.watchdog else instances.parameters.watchdog_delay

@@ -8,28 +8,17 @@ a vector `(n, lanes)`. XLA then vectorises across instances, and each loop tests
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsqp.jaxprs.context import canonical
-from jaxsqp.xla.hints import LIBRARY_SIZE, apart, stored
+from jaxsqp.xla.primitives import SHORT_REDUCTION
 
-P = ParamSpec("P")
 T = TypeVar("T")
-
-
-def lenient(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` canonically, and with the usual promotion rules, which lanes rely on."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with canonical(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*args, **kwargs)
-
-    return wrapped
+Mask = Any  #: a boolean array, which is NumPy's where it is known at trace time
 
 
 def flat(array: Array) -> Array:
@@ -37,9 +26,17 @@ def flat(array: Array) -> Array:
     return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _written_out(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
-    return functools.reduce(combine, jnp.unstack(array, axis=axis))
+def total(array: Array, axis: int = 0) -> Array:
+    """The sum of a product's terms, in a form that XLA does not hand to a slow library."""
+    if _is_tiny(array, axis):
+        return _written_out(lax.add, array, axis)
+    if array.shape[axis] > SHORT_REDUCTION:
+        return lax.reduce_sum(array, (axis,))
+    return lax.reduce(array, np.zeros((), array.dtype), _add, (axis,))
+
+
+def _add(a: Array, b: Array) -> Array:
+    return lax.sub(a, lax.neg(b))
 
 
 def _is_tiny(array: Array, axis: int = 0) -> bool:
@@ -48,47 +45,31 @@ def _is_tiny(array: Array, axis: int = 0) -> bool:
     return array.shape[-1] == 1 and 0 < array.shape[axis] <= 6
 
 
-def total(array: Array, axis: int = 0) -> Array:
-    """The sum along an axis, in a form that XLA does not recognise."""
-    if _is_tiny(array, axis):
-        return _written_out(lax.add, array, axis)
-    return lax.reduce(array, jnp.zeros((), array.dtype), lambda a, b: a - (-b), (axis,))
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _written_out(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
+    return functools.reduce(combine, jnp.unstack(array, axis=axis))
 
 
 def dot(a: Array, b: Array | float) -> Array:
     """The inner product in each lane."""
-    terms = stored(a * b)  # a reduction is vectorised only if it holds no other work
-    return total(terms) if _is_tiny(terms) or terms.size >= LIBRARY_SIZE else jnp.sum(terms, axis=0)
+    return total(terms) if _is_tiny(terms := a * b) else lax.reduce_sum(terms, (0,))
 
 
 def largest(vector: Array) -> Array:
     """The largest magnitude in each lane; zero for an empty vector."""
-    sizes = stored(jnp.abs(vector))
-    if sizes.size >= LIBRARY_SIZE:
-        return lax.reduce(sizes, jnp.zeros((), sizes.dtype), lambda a, b: -lax.min(-a, -b), (0,))
-    return _written_out(lax.max, sizes, 0) if _is_tiny(sizes) else sizes.max(axis=0, initial=0)
+    if _is_tiny(sizes := lax.abs(vector)):
+        return _written_out(lax.max, sizes, 0)
+    return lax.reduce_max(sizes, (0,)) if len(sizes) else dot(sizes, 0)
 
 
 def every(mask: Array) -> Array:
     """Whether all entries hold, in each lane."""
-    if _is_tiny(mask):
-        return _written_out(lax.bitwise_and, mask, 0)
-    return largest(jnp.where(mask, 0, jnp.float32(1))) == 0
-
-
-def count(mask: Array, dtype: Any) -> Array:
-    """How many entries hold, in each lane."""
-    return dot(mask.astype(dtype), 1)
-
-
-def all_finite(vector: Array) -> Array:
-    """Whether each lane is free of NaN and infinity."""
-    return every(jnp.isfinite(vector))
+    return _written_out(lax.bitwise_and, mask, 0) if _is_tiny(mask) else lax.reduce_and(mask, (0,))
 
 
 def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
-    """`top / bottom`, or `otherwise` where `bottom` is zero, without making a NaN."""
-    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+    """`top / bottom`, or `otherwise` where `bottom` is zero."""
+    return jnp.where(bottom == 0, otherwise, top / bottom)
 
 
 def epsilon(like: Array) -> float:
@@ -96,14 +77,16 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def decided(mask: Array) -> Array:
-    """The same mask of lanes, computed once and not again for each entry that it selects."""
-    return mask if mask.size == 1 else apart(mask.astype(jnp.float32)) > 0  # booleans are slow
+def where(mask: Mask, chosen: Any, other: Any) -> Array:
+    """`jnp.where`, which leaves out a side that a mask known at trace time never takes."""
+    if isinstance(mask, Array) or mask.any() != mask.all():
+        return jnp.where(mask, chosen, other)
+    taken = jnp.asarray(chosen if mask.all() else other, jnp.result_type(chosen, other))
+    return jnp.broadcast_to(taken, np.broadcast_shapes(*map(np.shape, (mask, chosen, other))))
 
 
 def select(mask: Array, chosen: T, other: T) -> T:
     """Lane by lane, one of two pytrees."""
-    mask = decided(mask)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(mask, a, b), chosen, other)
 
 
@@ -129,8 +112,3 @@ def branch(mask: Array, compute: Callable[[], T], other: T) -> T:
 def only_if(mask: Array, compute: Callable[[], T], other: T) -> T:
     """`compute()` in the lanes of `mask`, at no cost when there are none."""
     return branch(mask, lambda: _where_needed(mask, compute(), other), other)
-
-
-def quorum(wanting: Array, live: Array) -> Array:
-    """Whether enough of the live lanes want some costly work for all of them to wait for it."""
-    return 4 * jnp.sum(wanting) >= jnp.sum(live)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.jaxprs.builder import Atom, Builder
-from jaxsqp.xla.hints import apart
 
 
 class Pieces(NamedTuple):
@@ -54,7 +53,6 @@ class Pieces(NamedTuple):
                 if start <= low < stop
             ]
             shape = *like.shape[:axis], high - low, *like.shape[axis + 1 :]
-            return apart(sum(terms[1:], terms[0])) if terms else jnp.zeros_like(like, shape=shape)
+            return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(like, shape=shape)
 
-        # Fused with other work, a concatenation tests each entry for its origin.
-        return sum(whole, apart(lax.concatenate(list(map(between, cuts, cuts[1:])), axis)))
+        return sum(whole, lax.concatenate(list(map(between, cuts, cuts[1:])), axis))

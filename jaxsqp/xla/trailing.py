@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxsqp.jaxprs.builder import APART, Atom, Builder, is_inlined, operation
+from jaxsqp.jaxprs.builder import Atom, Builder, is_inlined, operation
 from jaxsqp.jaxprs.interpreter import interpret
 from jaxsqp.jaxprs.queries import closed, live, shape_of
 from jaxsqp.jaxprs.rewriting import as_function
-from jaxsqp.xla.hints import apart
 from jaxsqp.xla.pads import Pieces
 from jaxsqp.xla.varying import axes_of, explicit_mesh
 
@@ -101,8 +100,6 @@ def _batched(equation: JaxprEqn, mapped: Sequence[bool], size: int, *arrays: Arr
     shape = *shape_of(equation.outvars[0]), size
     last, bind = len(shape) - 1, functools.partial(equation.primitive.bind, **params)
     spread = (a if m else _spread(a, size) for a, m in zip(arrays, mapped, strict=True))
-    if name == "jit" and params["name"] == APART:
-        return apart(arrays[0])
     if name in _ELEMENTWISE.split():
         scalars = name not in ("add_any", "select_n")  # the others take them as they are
         whole = (jnp.broadcast_to(array, shape) for array in spread)
@@ -120,5 +117,14 @@ def _batched(equation: JaxprEqn, mapped: Sequence[bool], size: int, *arrays: Arr
         return lax.slice(arrays[0], starts, limits, strides)
     if name == "transpose":
         return lax.transpose(arrays[0], (*params["permutation"], last))
+    if name == "gather" and not mapped[1]:
+        numbers = params["dimension_numbers"]
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, last))
+        return bind(*arrays, dimension_numbers=numbers, slice_sizes=(*params["slice_sizes"], size))
+    if name == "scatter-add" and not mapped[1]:
+        (operand, _, updates), numbers = spread, params["dimension_numbers"]
+        windows = *numbers.update_window_dims, updates.ndim - 1
+        numbers = numbers._replace(update_window_dims=windows)
+        return bind(operand, arrays[1], updates, dimension_numbers=numbers)
     axes = tuple(-1 if has_axis else None for has_axis in mapped)
     return jax.vmap(as_function(equation), axes, -1)(*arrays)

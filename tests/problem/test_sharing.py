@@ -8,8 +8,8 @@ from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 from test_functions import posed
 
-from jaxsqp.jaxprs.builder import APART
 from jaxsqp.jaxprs.queries import equations
+from jaxsqp.xla.hints import scheduled
 
 X = np.linspace(0.1, 0.6, 6, dtype=np.float32)
 pytestmark = pytest.mark.parametrize("algebra", ["dense", "sparse"])
@@ -58,9 +58,10 @@ def test_a_long_shared_expression_is_stored_and_changes_nothing(algebra):
         return x
 
     found, w = entries(jnp.sum, rows, algebra)
-    assert any(e.params.get("name") == APART for e in equations(jax.make_jaxpr(found)(X, w)))
+    hinted = jax.jit(lambda x, w: scheduled(lambda: found(x, w), lanes=1))
+    assert 'inlineable = "false"' in hinted.lower(X, w).as_text()
     expected = jax.jit(jax.hessian(lambda x: rows(x).sum()))(X)
-    np.testing.assert_allclose(jax.jit(found)(X, w).hessian.ravel(), expected.ravel(), atol=1e-4)
+    np.testing.assert_allclose(hinted(X, w).hessian.ravel(), expected.ravel(), atol=1e-4)
 
 
 def test_a_high_level_primitive_is_still_lowered(algebra):

@@ -7,8 +7,8 @@ import pytest
 
 import jaxsqp
 from jaxsqp.linalg.cholesky import LAPACK_ORDER
-from jaxsqp.runtime import batch, instances
-from jaxsqp.xla.hints import LIBRARY_SIZE
+from jaxsqp.runtime import batch, chunk
+from jaxsqp.xla.primitives import LIBRARY_SIZE
 
 EDGES = [1, 2, 6, 7, LAPACK_ORDER - 1, LAPACK_ORDER, 200]
 SIDE = int(LIBRARY_SIZE**0.5)
@@ -32,7 +32,7 @@ def shapes():
     sizes += [(int(200 ** random.random()), int(2000 ** random.random())) for _ in range(10)]
     for index, (n, m) in enumerate(sizes):
         kind = ["dense", "chained", "empty"][index % 3]
-        yield n, m, kind, int(random.choice([0, 0, 1, 3, instances.MOST_LANES + 1])), index < chosen
+        yield n, m, kind, int(random.choice([0, 0, 1, 3, max(chunk.LANES) + 1])), index < chosen
 
 
 @pytest.mark.parametrize(("n", "m", "kind", "instances", "chosen"), list(shapes()))
@@ -75,7 +75,7 @@ def test_the_least_ball_around_many_points(rows, x64):
 
 def test_on_an_accelerator_a_sparse_batch_runs_in_pieces(monkeypatch, x64):
     monkeypatch.setattr(batch, "CPUS", ())
-    monkeypatch.setattr(instances, "ACCELERATOR_BYTES", 2**19)
+    monkeypatch.setattr(chunk, "ACCELERATOR_BYTES", 2**19)
     targets = np.random.default_rng(0).normal(size=(37, 100))
 
     def pair_up(target):  # neighbours in pairs must be equal, and at most a half

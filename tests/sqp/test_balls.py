@@ -39,4 +39,5 @@ def test_face_gives_the_derivative_of_the_projection(name, x64):
     if face.normal is not None:
         along = along - face.normal * np.sum(face.normal * along, axis=0)
     ahead = PROJECT[name](points + 1e-7 * nudge, radius).point
-    np.testing.assert_allclose((ahead - face.point) / 1e-7, face.shrink * along, atol=1e-5)
+    shrink = 1 if face.shrink is None else face.shrink
+    np.testing.assert_allclose((ahead - face.point) / 1e-7, shrink * along, atol=1e-5)

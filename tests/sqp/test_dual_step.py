@@ -1,6 +1,7 @@
 """The step against the subproblem's own definition, solved by SciPy and by linear algebra."""
 
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,11 @@ import scipy.optimize
 from jaxsqp.linalg.dense import Dense
 from jaxsqp.linalg.system import Rows, System
 from jaxsqp.sqp.model import Model
+from jaxsqp.sqp.parameters import PARAMETERS
 from jaxsqp.sqp.qp.balls import NORMS
 from jaxsqp.sqp.qp.dual import Dual
 from jaxsqp.sqp.qp.region import Region
-from jaxsqp.sqp.qp.subproblem import Memory, solve_qp
+from jaxsqp.sqp.qp.subproblem import WarmStart, solve_qp
 from jaxsqp.sqp.regularisation import Regularisation
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -30,18 +32,24 @@ def step(norm, *data):
     system = System(Dense(hessian, jacobian), Rows(N, EQ, INEQ, (), ()))
     one, equality = jnp.ones(1), jnp.asarray(EQUALITY)[:, None]
     norms, zero = jnp.sqrt(jnp.sum(jacobian**2, axis=1)), 0 * one
+    instances = types.SimpleNamespace(
+        parameters=PARAMETERS, quadratic=True, peels=False, admits=lambda wanting, live: True
+    )
     model = Model(*[None] * len(Model._fields))._replace(
+        instances=instances,
+        multipliers=shift,
         values=values,
         system=system,
         equality=equality,
+        weights=None,
         norms=norms,
         gradient_scale=one,
-        curvature=one,
+        row_sums=jnp.abs(hessian).sum(0),
+        hessian_norm=one,
     )
     region = Region(NORMS[norm], shift, radius + 0 * shift, equality, equality)
-    model = model._replace(quadratic=True, accelerator=False)
-    dual = Dual.of(model, gradient, region, 0 * values, Regularisation(zero, one, one < 0))
-    found = solve_qp(dual, shift, Memory(1e-10 * one, one < 0), 0 * values, one > 0)
+    dual = Dual.of(model, gradient, region, Regularisation(zero, one, one < 0))
+    found = solve_qp(dual, WarmStart(1e-10 * one, one < 0), 0 * values, one > 0)
     return found.direction[:, 0], found.multipliers[:, 0]
 
 

@@ -10,41 +10,41 @@ from jax import lax
 from qcqp import stack
 
 import jaxsqp
-from bench.constants import changed, replaced
+from bench.constants import changed, solve_with
 
 CASES, MAX_ITER = 24, 100
 
 #: For each constant, problems on which the solver is clearly worse once it is changed.
 EARNED_ON = {
-    "model.LEAST_SHARE": (hard.flat, "plain"),
-    "penalty.GENEROUS": (hard.spheres, "float32"),
-    "penalty.CREDIT": (hard.touching, "far"),
-    "regularisation.DECREASE": (hard.plateau, "plain"),
-    "regularisation.INCREASE": (hard.plateau, "plain"),
-    "regularisation.FIRST_CORRECTION": (hard.sphere, "tiny"),
-    "regularisation.SHORT_STEP": (hard.kink, "zero"),
-    "regularisation.FLAT_MARGIN": (hard.linear_on_sphere, "zero"),
-    "restoration.MOST_RELAXED": (hard.no_root, "float32"),
-    "restoration.PROGRESS": (hard.no_root, "plain"),
-    "restoration.RESTORED": (hard.apart, "plain"),
-    "restoration.NEWTON_DISTANCE": (hard.apart, "plain"),
-    "saddle.MOST_PROBES": (hard.eigenvector, "plain"),
-    "saddle.NOISE_DECREASE": (hard.corner, "plain"),
-    "saddle.LEAP": (hard.eigenvector, "float32"),
-    "scaling.TRUST_ABOVE": (hard.apart, "zero"),
-    "scaling.TRUST_BELOW": (hard.flat, "tiny"),
-    "scaling.IMPLAUSIBLE": (hard.rounded, "plain"),
-    "scaling.UNIT_DECREASE": (hard.sphere, "tiny"),
-    "search.LONGEST_STEP": (hard.cliff, "tiny"),
-    "search.SHORTEST_CUT": (hard.spheres, "plain"),
-    "start.BOUND_PUSH": (hard.product, "plain"),
-    "start.NUDGE": (hard.cone, "plain"),
-    "stopping.LEAST_GRADIENT": (hard.wall, "tiny"),
-    "diagnosis.PATIENCE": (hard.eigenvector, "zero"),
-    "update.AGREEMENT": (hard.valley, "float32"),
-    "update.KINK": (hard.kink, "zero"),
-    "update.GROWTH": (hard.touching, "far"),
-    "watchdog.AFTER_FAILURE": (hard.kink, "float32"),
+    "least_scale": (hard.flat, "plain"),
+    "elastic_weight": (hard.spheres, "float32"),
+    "shift_credit": (hard.touching, "far"),
+    "regularisation_decrease": (hard.plateau, "plain"),
+    "regularisation_increase": (hard.plateau, "plain"),
+    "first_regularisation": (hard.sphere, "tiny"),
+    "short_step": (hard.kink, "zero"),
+    "flat_margin": (hard.linear_on_sphere, "zero"),
+    "most_relaxed": (hard.no_root, "float32"),
+    "violation_decrease": (hard.no_root, "plain"),
+    "restored": (hard.apart, "plain"),
+    "newton_distance": (hard.apart, "plain"),
+    "most_probes": (hard.eigenvector, "plain"),
+    "probe_decrease": (hard.corner, "plain"),
+    "large_change": (hard.eigenvector, "float32"),
+    "unit_range_above": (hard.apart, "zero"),
+    "unit_range_below": (hard.flat, "tiny"),
+    "implausible_unit": (hard.rounded, "plain"),
+    "row_unit_decrease": (hard.sphere, "tiny"),
+    "longest_step": (hard.cliff, "tiny"),
+    "shortest_cut": (hard.spheres, "plain"),
+    "bound_push": (hard.product, "plain"),
+    "nudge": (hard.cone, "plain"),
+    "least_gradient": (hard.wall, "tiny"),
+    "patience": (hard.eigenvector, "zero"),
+    "agreement": (hard.valley, "float32"),
+    "kink_regularisation": (hard.kink, "zero"),
+    "multiplier_growth": (hard.touching, "far"),
+    "watchdog_rest": (hard.kink, "float32"),
 }
 
 
@@ -59,8 +59,7 @@ def solve_all(problems, term, constants):
             bounds=(problem.lower, problem.upper),
             options=jaxsqp.Options(max_iter=MAX_ITER),
         )
-        with replaced(constants):
-            found = lax.while_loop(lambda state: state.running, jaxsqp.step, state).solution
+        found = solve_with(constants, state)
         return found.fun, found.status, found.iterations
 
     return lax.map(solve, problems)

@@ -8,7 +8,7 @@ from jax._src import compiler
 from numpy.testing import assert_allclose
 
 import jaxsqp
-from jaxsqp.runtime.instances import MOST_LANES
+from jaxsqp.runtime.chunk import LANES
 
 RADIUS = 2.0
 
@@ -51,7 +51,7 @@ def projected(targets):
 
 
 def test_a_dense_batch_in_chunks_in_float32():
-    targets = np.float32(np.random.default_rng(0).normal(1, 1, (2 * MOST_LANES + 5, 4)))
+    targets = np.float32(np.random.default_rng(0).normal(1, 1, (2 * max(LANES) + 5, 4)))
     found = jax.device_get(jax.jit(jax.vmap(nearest))(targets))
     assert found.success.all() and found.linear_algebra == "dense" and found.x.dtype == np.float32
     assert_allclose(found.x, projected(targets), atol=2e-3)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsqp.xla.hints import apart
 from jaxsqp.xla.trailing import vmap_last
 
 
@@ -34,7 +33,10 @@ FUNCTIONS = {
         jnp.stack([z[:2], a]),
         a,
     ),
-    "indices": lambda z, a: jnp.zeros(3).at[np.arange(12) % 3].add(apart(z[::-1]))[jnp.argmax(a)],
+    "indices": lambda z, a: jnp.zeros(3).at[np.arange(12) % 3].add(z[::-1])[jnp.argmax(a)],
+    "fixed indices": lambda z, a: (
+        (z.reshape(4, 3)[np.array([3, 0, 3])] * a[0]).at[np.array([1, 1])].add(z[:3])
+    ),
     "a branch": lambda z, a: jax.lax.cond(z[0] > a[0], jnp.cumsum, lambda z: jnp.maximum(z, 0), z),
     "a rule": lambda z, a: jax.nn.softplus(z) * a[0],
     "a loop": lambda z, a: jax.lax.scan(lambda c, v: (c * v + a[0], c), 1.0, z),

@@ -15,7 +15,6 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxsqp.linalg.sparse.indices import cheapest_runs, compact, inverse, spread, starts, take
-from jaxsqp.xla.hints import apart
 from jaxsqp.xla.lanes import total
 
 #: LLVM vectorises a sum across the lanes only if it can unroll it. At 12 terms it is three to
@@ -83,7 +82,6 @@ class Product:
         sums = total(terms if self.present.all() else jnp.where(self.present[..., None], terms, 0))
         if not self.rectangles:
             return sums
-        sums = apart(sums)
         parts = [total(take(sums, rectangle)) for rectangle in self.rectangles]
         return parts[0] if len(parts) == 1 else take(jnp.concatenate(parts), self.position)
 

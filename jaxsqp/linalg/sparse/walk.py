@@ -1,12 +1,12 @@
 """The loop that runs a table. It is all that a sparse factorisation or solve compiles to."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.linalg.sparse.indices import take
 from jaxsqp.linalg.sparse.sums import CONSTANTS, ZERO
 from jaxsqp.linalg.sparse.tables import Table
-from jaxsqp.xla.hints import apart, kernel
 from jaxsqp.xla.lanes import total
 
 
@@ -15,10 +15,7 @@ def workspace(size: int, *inputs: Array) -> Array:
     like, lanes = inputs[0], inputs[0].shape[1]
     constants = jnp.broadcast_to(jnp.array(CONSTANTS, like.dtype)[:, None], (len(CONSTANTS), lanes))
     room = jnp.zeros_like(like, shape=(size - len(CONSTANTS) - sum(map(len, inputs)), lanes))
-    parts = [constants, *inputs, room]
-    # Fused with its parts, the concatenation tests each slot for its origin. With one lane, inside
-    # a kernel, that adds a third to the time of a factorisation.
-    return jnp.concatenate(parts if lanes > 1 else [*map(apart, parts)])
+    return jnp.concatenate([constants, *inputs, room])
 
 
 def walk(values: Array, tables: list[Table]) -> Array:
@@ -28,7 +25,7 @@ def walk(values: Array, tables: list[Table]) -> Array:
     return values
 
 
-@kernel
+@jax.jit
 def _walk(values: Array, table: Table) -> Array:
     (steps, _, width), lanes = table.reads.shape, values.shape[1]
 

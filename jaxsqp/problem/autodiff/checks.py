@@ -18,23 +18,6 @@ ROUNDING = 1000  #: by how many rounding units of their terms two modes may disa
 ITERATIVE = 1e-2  #: and by what share, if a rule iterates to a tolerance of its own
 
 
-def unseen_force(
-    calculus: Calculus,
-    sparse: SparseStructure,
-    data: Parameters,
-    x: Array,
-    multipliers: Array,
-    tol: float,
-) -> Array:
-    """The largest error in the coloured Jᵀλ, or zero if the stationarity test would allow it."""
-    entries = calculus.coloured_jacobian(sparse.jacobian, data, x)
-    rows, columns, shape = sparse.jacobian.pattern
-    used, terms = _times(Pattern(columns, rows, shape[::-1]), entries, multipliers)
-    error = jnp.abs(calculus.transpose_times(data, x, multipliers) - used)
-    allowed = max(tol, mode_tolerance(calculus, x.dtype)) * _largest(terms)
-    return _largest(jnp.where(error > allowed, error, 0))
-
-
 def are_wrong(
     calculus: Calculus,
     sparse: SparseStructure | None,

@@ -19,7 +19,7 @@ class Face(NamedTuple):
     point: Array
     free: Array
     normal: Array | None = None  #: of unit length, or zero inside the ball; a box has none
-    shrink: Array | float = 1.0  #: below one only on a curved face
+    shrink: Array | None = None  #: below one only on a curved face
 
 
 class Norm(NamedTuple):
@@ -77,7 +77,8 @@ def _onto_cross_polytope(point: Array, radius: Array) -> Face:
     )
     sign = jnp.where(support & outside, jnp.sign(point), 0)
     projected = jnp.where(outside, sign * kept(support), point)
-    return Face(projected, support | ~outside, sign / jnp.sqrt(count(support)))
+    normal = sign / jnp.sqrt(count(support))
+    return Face(projected, support | ~outside, normal, jnp.ones_like(radius))
 
 
 NORMS = {

@@ -2,9 +2,9 @@
 
     λ = argmin ½ λᵀ (B H⁻¹ Bᵀ + diag(ν)) λ + λᵀ (B H⁻¹ ∇f - c)  over Λ,     d = -H⁻¹ (∇f + Bᵀλ).
 
-The dual's gradient is minus the residual c + B d - ν λ. ν is zero except in
-feasibility restoration. H⁻¹ is never formed, and H need be positive definite only along the rows
-that a step holds at zero.
+The dual's gradient is minus the residual c + B d - ν λ. ν is zero except in feasibility
+restoration. H⁻¹ is never formed, and H need be positive definite only along the rows that a step
+holds at zero.
 
 Newton's steps on the dual carry a proximal term ½ ridge (λ - centre)², which lets the rows be
 dependent and the KKT matrix be factorised without pivoting.
@@ -21,19 +21,10 @@ from jaxsqp.sqp.model import Model, far
 from jaxsqp.sqp.qp.balls import Face
 from jaxsqp.sqp.qp.region import Region
 from jaxsqp.sqp.regularisation import Regularisation
-from jaxsqp.xla.hints import stored
-from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
-
-#: The gradient step is short, so that a multiplier enters Λ and does not jump across it.
-GRADIENT_STEP = 0.01
-#: The proximal weight starts at √ε, which leaves W half its digits. It falls by this factor when
-#: it keeps the rows from holding, as on a long chain of them, and rises if W is lost in rounding.
-PROXIMAL_FACTOR = 100
-#: The least proximal weight is ε to this power. Under it a multiplier is rounding error.
-LEAST_PROXIMAL = 0.8
+from jaxsqp.xla.lanes import dot, epsilon, largest, ratio, select, where
 
 
-class Step(NamedTuple):
+class PrimalDual(NamedTuple):
     """Multipliers λ, the direction d that they give, and the residual c + B d - ν λ."""
 
     direction: Array
@@ -41,33 +32,22 @@ class Step(NamedTuple):
     residual: Array
 
 
-class Found(NamedTuple):
-    """What a method for the dual ends with."""
-
-    step: Step
-    active: Array  #: the rows that it holds at zero
-    kkt: Kkt  #: the matrix of its last pass
-
-
-class Weights(NamedTuple):
-    """The two regularisations of a KKT matrix."""
+class Damping(NamedTuple):
+    """The primal and the dual regularisation of a KKT matrix."""
 
     delta: Array
     proximal: Array  #: the ridge, as a multiple of a row's `Dual.schur`
     least: Array  #: under which that is not lowered
 
-    def lowered(self, where: Array) -> "Weights":
-        """After a step that the proximal term has held back."""
-        lower = jnp.maximum(self.proximal / PROXIMAL_FACTOR, self.least)
-        return self._replace(proximal=jnp.where(where, lower, self.proximal))
 
-    def raised(self, regularisation: Regularisation, model: Model) -> "Weights":
-        """After a wrong inertia. A low proximal weight is suspected before W is."""
-        usual = epsilon(self.delta) ** 0.5
-        rounding = self.proximal < usual / 2
-        proximal = jnp.minimum(PROXIMAL_FACTOR * self.proximal, usual)
-        delta = jnp.where(rounding, self.delta, regularisation.above(self.delta, model))
-        return Weights(delta, proximal, jnp.where(rounding, proximal, self.least))
+class Newton(NamedTuple):
+    """What a pass solves: Newton's step on a face, whose free rows get the residual
+    `offset + ridge (λ - point)`. Each method for the dual is a way to choose the next."""
+
+    face: Face
+    damping: Damping
+    ridge: Array  #: beyond the damping's
+    offset: Array | None
 
 
 class Dual(NamedTuple):
@@ -76,67 +56,62 @@ class Dual(NamedTuple):
     model: Model
     gradient: Array
     region: Region
-    squared: Array
     regularisation: Regularisation
-    low: Array  #: the box around Λ
-    high: Array
     schur: Array  #: an estimate of the diagonal of the Schur complement B H⁻¹ Bᵀ + diag(ν)
 
     @classmethod
     def of(
-        cls,
-        model: Model,
-        gradient: Array,
-        region: Region,
-        squared: Array,
-        regularisation: Regularisation,
+        cls, model: Model, gradient: Array, region: Region, regularisation: Regularisation
     ) -> "Dual":
         squares = model.norms**2
         if not region.norm.separable:  # a step that differed by row would change the projection
             common = largest(jnp.where(region.in_ball, squares, 0))
             squares = jnp.where(region.in_ball, common, squares)
-        schur = squares * (1 / (model.curvature + regularisation.floor)) + squared
-        gradient, squared, *rest = stored((gradient, squared, *region.box(), schur))
-        return cls(model, gradient, region, squared, regularisation, *rest)
+        schur = squares * (1 / (model.hessian_norm + regularisation.floor))
+        return cls(model, gradient, region, regularisation, schur + _nu(region))
 
-    def project(self, multipliers: Array) -> Face:
-        """The nearest point of Λ, and its face."""
-        if not self.region.norm.separable:
-            return self.region.project(multipliers)
-        free = (self.low < multipliers) & (multipliers < self.high)
-        return Face(jnp.clip(multipliers, self.low, self.high), free)
+    @property
+    def nu(self) -> Array | int:
+        return _nu(self.region)
 
-    def uphill(self, step: Step, length: Array | float = GRADIENT_STEP) -> Array:
-        """The multipliers after a gradient step, scaled by that diagonal."""
-        return step.multipliers + length * step.residual / self.schur
+    def gradient_step(self, point: PrimalDual, length: Array | float) -> Array:
+        """The multipliers after one, which is scaled by that diagonal."""
+        return point.multipliers + length * point.residual / self.schur
 
-    def at_rest(self, guess: Array) -> Step:
-        """No step, and the multipliers of Λ that are nearest to a guess."""
-        multipliers = self.project(guess).point
-        residual = self.model.values - self.squared * multipliers
-        return Step(jnp.zeros_like(self.gradient), multipliers, residual)
+    def at_rest(self) -> PrimalDual:
+        """No step, and the multipliers of Λ that are nearest to the model's."""
+        multipliers = self.region.project(self.model.multipliers).point
+        residual = self.model.values - self.nu * multipliers
+        return PrimalDual(jnp.zeros_like(self.gradient), multipliers, residual)
 
-    def kkt(self, free: Array, weights: Weights, more_ridge: Array | float = 0.0) -> Kkt:
-        """The matrix for a step in the `free` multipliers."""
+    def on_face(self, target: Array, length: Array | float, damping: Damping) -> Newton:
+        """The pass on the face that a gradient step of this length to the `target` picks."""
+        face = self.region.project(target)
+        if face.shrink is None:
+            return Newton(face, damping, jnp.zeros_like(target), None)
+        curvature = ratio((1 - face.shrink) * self.schur, face.shrink * length)  # of the ball
+        return Newton(face, damping, curvature, jnp.zeros_like(target))
+
+    def kkt(self, newton: Newton) -> Kkt:
+        """The matrix of a pass."""
+        model, (delta, proximal, _) = self.model, newton.damping
         # A bound is eliminated exactly, so the least weight does it no harm.
-        least = jnp.minimum(epsilon(weights.delta) ** LEAST_PROXIMAL, weights.proximal / 2)
-        weight = jnp.where(self.model.system.rows.is_bound, least, weights.proximal)
-        ridge = weight * self.schur + self.squared + more_ridge
-        ridge = jnp.where(free, ridge, far(ridge) * self.schur)
+        least = jnp.minimum(epsilon(delta) ** model.parameters.least_proximal_power, proximal / 2)
+        ridge = where(model.system.rows.is_bound, least, proximal) * self.schur + self.nu
+        ridge = jnp.where(newton.face.free, ridge + newton.ridge, far(delta) * self.schur)
         # The least pivot acts like δ, so a few huge entries of W must not set it by themselves.
-        curvature = self.model.curvature
-        scale = jnp.sqrt(curvature) * jnp.sqrt(jnp.minimum(curvature, self.model.gradient_scale))
-        return Kkt(weights.delta, stored(1 / ridge), scale)
+        norm = model.hessian_norm
+        return Kkt(
+            delta, 1 / ridge, jnp.sqrt(norm) * jnp.sqrt(jnp.minimum(norm, model.gradient_scale))
+        )
 
-    def newton(
-        self, room: Factors, kkt: Kkt, face: Face, offset: Array | float = 0.0
-    ) -> tuple[Factors, Step]:
-        """Newton's step on a face. Its free rows get the residual `offset + ridge (λ - point)`."""
-        system, centre = self.model.system, stored(face.point)
-        values = self.model.values - self.squared * centre
-        right = stored(jnp.where(face.free, values - offset, 0))
-        gradient = self.gradient + system.transpose_times(centre)
-        factors, (direction, change) = system.factorise(room, kkt, gradient, right)
+    def solve(self, workspace: Factors, kkt: Kkt, newton: Newton) -> tuple[Factors, PrimalDual]:
+        """Factorise that matrix, and take the step."""
+        system, face = self.model.system, newton.face
+        values = self.model.values - self.nu * face.point
+        right = jnp.where(face.free, values if newton.offset is None else values - newton.offset, 0)
+        gradient = self.gradient + system.transpose_times(face.point)
+        factors, (direction, change) = system.factorise(workspace, kkt, gradient, right)
         if face.normal is not None:  # one more equation keeps λ on the surface of the ball
             turn, push = system.solve(factors, kkt, jnp.zeros_like(direction), face.normal)
             share = ratio(dot(face.normal, change), dot(face.normal, push))
@@ -144,23 +119,34 @@ class Dual(NamedTuple):
             right -= share * face.normal
         # The rows' own equations give B d without a product.
         moved, change = change / kkt.inverse_ridge - right, jnp.where(face.free, change, 0)
-        step = Step(direction, centre + change, values + moved - self.squared * change)
-        return factors, stored(step)
+        return factors, PrimalDual(
+            direction, face.point + change, values + moved - self.nu * change
+        )
 
-    def errors(self, step: Step) -> tuple[Array, Face]:
+    def errors(self, point: PrimalDual) -> tuple[Array, Face]:
         """How far each row is from optimal, as a distance, and the face that it asks for."""
-        face = self.project(self.uphill(step, 1.0))
-        change, residual = jnp.abs(face.point - step.multipliers), jnp.abs(step.residual)
+        face = self.region.project(self.gradient_step(point, 1.0))
+        change, residual = jnp.abs(face.point - point.multipliers), jnp.abs(point.residual)
         moved = change * self.schur
         if self.region.norm.separable:
             # A multiplier on the wrong side of Λ is an error, however far too small `schur` is.
-            crossed = (2 * change > self.high - self.low) & (self.low < self.high)
+            low, high = self.region.box()
+            crossed = (2 * change > high - low) & (low < high)
             moved = jnp.where(crossed, jnp.maximum(moved, residual), moved)
             moved = jnp.where(face.free, residual, moved)  # the same, but free of λ's rounding
         return moved, face
 
-    def bend(self, face: Face, length: Array | float) -> Array | float:
-        """The ridge for the curvature of a face that a gradient step of this length found."""
-        if face.normal is None:
-            return 0.0
-        return ratio((1 - face.shrink) * self.schur, jnp.asarray(face.shrink * length))
+    def next_damping(self, last: Damping, held_back: Array, wrong_inertia: Array) -> Damping:
+        """Lower the proximal weight if it has held a step back. After a wrong inertia a low one is
+        raised, since it is suspected before W is, and otherwise δ."""
+        factor, usual = self.model.parameters.proximal_factor, epsilon(last.delta) ** 0.5
+        lower = jnp.maximum(last.proximal / factor, last.least)
+        lowered = last._replace(proximal=jnp.where(held_back, lower, last.proximal))
+        rounding, proximal = last.proximal < usual / 2, jnp.minimum(factor * last.proximal, usual)
+        delta = jnp.where(rounding, last.delta, self.regularisation.above(last.delta, self.model))
+        raised = Damping(delta, proximal, jnp.where(rounding, proximal, last.least))
+        return select(wrong_inertia, raised, lowered)
+
+
+def _nu(region: Region) -> Array | int:
+    return 0 if region.nu is None else region.nu

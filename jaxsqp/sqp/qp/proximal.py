@@ -9,86 +9,71 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp.model import Model
-from jaxsqp.sqp.qp.dual import GRADIENT_STEP, LEAST_PROXIMAL, Dual, Found, Step, Weights
-from jaxsqp.sqp.qp.interior import ACCURACY
-from jaxsqp.sqp.qp.projected import MOST_PASSES
-from jaxsqp.sqp.qp.region import Region
+from jaxsqp.linalg.matrices import Factors
+from jaxsqp.linalg.system import Kkt
+from jaxsqp.sqp.qp.dual import Damping, Dual, Newton, PrimalDual
 from jaxsqp.xla.lanes import dot, epsilon, every, largest, ratio, repeat, select
 
-STAGE_DECREASE = 0.1  #: the first proximal weight, and its fall from stage to stage
 
-
-class _Pass(NamedTuple):
-    step: Step
-    weights: Weights
+class Stage(NamedTuple):
+    point: PrimalDual
+    weight: Array
     centre: Array
     fresh: Array  #: whether the stage has just begun, and so takes the whole Newton step
-    passes: Array
-    unsolved: Array
 
 
-def proximal_stages(dual: Dual, start: Step, weights: Weights, live: Array) -> Found:
-    """The solution. Its factors are not kept."""
-    model, eps = dual.model, epsilon(dual.gradient)
-
-    def advance(last: _Pass) -> _Pass:
-        (delta, weight, least), centre = last.weights, last.centre
-        ridge = weight * dual.schur
-
-        def proximal(step: Step) -> Step:
-            return step._replace(residual=step.residual - ridge * (step.multipliers - centre))
-
-        def solves(step: Step, accuracy: float) -> Array:
-            return _is_small(model, dual.errors(step)[0], step, accuracy)
-
-        length = jnp.where(last.fresh, GRADIENT_STEP, 1 / weight)
-        face = dual.project(dual.uphill(proximal(last.step), length))
-        kkt = dual.kkt(
-            face.free, last.weights._replace(proximal=least), ridge + dual.bend(face, length)
-        )
-        room = model.system.matrices.assemble()
-        factors, newton = dual.newton(room, kkt, face, ridge * (face.point - centre))
-        definite = factors.definite
-        searched = _search(dual.region, last.step, newton, centre, ridge, definite & ~last.fresh)
-        step = select(definite, select(last.fresh, newton, searched), last.step)
-        staged = definite & solves(proximal(step), ACCURACY)
-        weight = jnp.maximum(jnp.where(staged, STAGE_DECREASE, 1) * weight, eps**LEAST_PROXIMAL)
-        delta = jnp.where(definite, delta, dual.regularisation.above(delta, model))
-        return _Pass(
-            step=step,
-            weights=Weights(delta, weight, least),
-            centre=select(staged, step.multipliers, centre),
-            fresh=staged | ~definite,
-            passes=last.passes + 1,
-            unsolved=~(definite & solves(step, eps**0.5)) & (last.passes < MOST_PASSES),
-        )
-
-    one = jnp.ones_like(weights.delta)
-    weights = weights._replace(proximal=STAGE_DECREASE * one)
-    first = _Pass(start, weights, start.multipliers, one > 0, one, live)
-    last = repeat(lambda last: last.unsolved, advance, first)
-    free = dual.errors(last.step)[1].free
-    return Found(last.step, free, dual.kkt(free, last.weights))
+def start(dual: Dual, damping: Damping) -> tuple[Stage, Newton]:
+    """The first stage, and its first pass."""
+    point, one = dual.at_rest(), jnp.ones_like(damping.delta)
+    stage = Stage(point, dual.model.parameters.stage_decrease * one, point.multipliers, one > 0)
+    return stage, _newton(dual, stage, damping._replace(proximal=damping.least))
 
 
-def _is_small(model: Model, errors: Array, step: Step, accuracy: float) -> Array:
-    allowed = accuracy * largest(step.direction) + epsilon(errors)
-    return every(errors <= allowed * model.norms)
+def advance(
+    dual: Dual, last: Stage, newton: Newton, kkt: Kkt, factors: Factors, full: PrimalDual
+) -> tuple[Stage, Newton, PrimalDual, Array, Array]:
+    """After a pass: the next, the step so far, its active rows, and whether that will not do."""
+    model, parameters, eps = dual.model, dual.model.parameters, epsilon(kkt.delta)
+
+    def solves(point: PrimalDual, accuracy: float) -> Array:
+        allowed = (accuracy * largest(point.direction) + eps) * model.norms
+        return factors.definite & every(dual.errors(point)[0] <= allowed)
+
+    searched = _search(dual, last, full, factors.definite & ~last.fresh)
+    point = select(factors.definite, select(last.fresh, full, searched), last.point)
+    staged = solves(_with_proximal_term(dual, last, point), parameters.fallback_accuracy)
+    weight = jnp.where(staged, parameters.stage_decrease, 1) * last.weight
+    weight = jnp.maximum(weight, eps**parameters.least_proximal_power)
+    centre = select(staged, point.multipliers, last.centre)
+    stage = Stage(point, weight, centre, staged | ~factors.definite)
+    delta = jnp.where(factors.definite, kkt.delta, dual.regularisation.above(kkt.delta, model))
+    newton = _newton(dual, stage, newton.damping._replace(delta=delta))
+    return stage, newton, point, dual.errors(point)[1].free, ~solves(point, eps**0.5)
 
 
-def _search(
-    region: Region, step: Step, newton: Step, centre: Array, ridge: Array, live: Array
-) -> Step:
+def _with_proximal_term(dual: Dual, stage: Stage, point: PrimalDual) -> PrimalDual:
+    pull = stage.weight * dual.schur * (point.multipliers - stage.centre)
+    return point._replace(residual=point.residual - pull)
+
+
+def _newton(dual: Dual, stage: Stage, damping: Damping) -> Newton:
+    length = jnp.where(stage.fresh, dual.model.parameters.dual_step, 1 / stage.weight)
+    target = dual.gradient_step(_with_proximal_term(dual, stage, stage.point), length)
+    newton, ridge = dual.on_face(target, length, damping), stage.weight * dual.schur
+    offset = ridge * (newton.face.point - stage.centre)
+    return newton._replace(ridge=ridge + newton.ridge, offset=offset)
+
+
+def _search(dual: Dual, stage: Stage, full: PrimalDual, live: Array) -> PrimalDual:
     """Minimise the stage's primal, which is convex and C¹, between two steps by bisection."""
-    change = newton.residual - step.residual
+    ridge, change = stage.weight * dual.schur, full.residual - stage.point.residual
 
-    def between(length: Array) -> Step:
-        return Step(*(a + length * (b - a) for a, b in zip(step, newton, strict=True)))
+    def between(length: Array) -> PrimalDual:
+        return PrimalDual(*(a + length * (b - a) for a, b in zip(stage.point, full, strict=True)))
 
     def descends(length: Array) -> Array:
         point = between(length)
-        best = region.project(centre + point.residual / ridge).point
+        best = dual.region.project(stage.centre + point.residual / ridge).point
         return dot(best - point.multipliers, change) <= 0
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -96,7 +81,8 @@ def _search(
         return select(descends(middle), (middle, bracket[1]), (bracket[0], middle))
 
     def is_wide(bracket: tuple[Array, Array]) -> Array:
-        return live & (ratio(bracket[1] - bracket[0], bracket[1] + epsilon(ridge)) > ACCURACY)
+        width = ratio(bracket[1] - bracket[0], bracket[1] + epsilon(ridge))
+        return live & (width > dual.model.parameters.fallback_accuracy)
 
-    one = jnp.ones_like(step.direction[0])
+    one = jnp.ones_like(stage.weight)
     return between(repeat(is_wide, halve, (jnp.where(descends(one), one, 0), one))[1])

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.qp.balls import Face, Norm
-from jaxsqp.xla.hints import stored
-from jaxsqp.xla.lanes import dot, largest
+from jaxsqp.xla.lanes import Mask, dot, largest, where
 
 
 class Region(NamedTuple):
@@ -21,13 +20,14 @@ class Region(NamedTuple):
     norm: Norm
     shift: Array
     radius: Array
-    equality: Array
-    in_ball: Array
+    equality: Mask
+    in_ball: Mask
+    nu: Array | None = None  #: ν: one in a row whose penalty is half its squared violation
 
     def box(self) -> tuple[Array, Array]:
         """The least and the greatest value of each multiplier. For the L1 norm, this is Λ."""
         low = self.shift - self.radius
-        return jnp.where(self.equality, low, jnp.maximum(low, 0)), self.shift + self.radius
+        return where(self.equality, low, jnp.maximum(low, 0)), self.shift + self.radius
 
     def project(self, multipliers: Array) -> Face:
         """The nearest point of Λ, and its face."""
@@ -36,13 +36,11 @@ class Region(NamedTuple):
         if self.norm.separable:
             return box
         ball = self.norm.project(self._of_ball(multipliers - self.shift), self._ball_radius())
-        return stored(
-            Face(
-                jnp.where(self.in_ball, self.shift + ball.point, box.point),
-                jnp.where(self.in_ball, ball.free, box.free),
-                ball.normal,
-                jnp.where(self.in_ball, ball.shrink, 1.0),
-            )
+        return Face(
+            jnp.where(self.in_ball, self.shift + ball.point, box.point),
+            jnp.where(self.in_ball, ball.free, box.free),
+            ball.normal,
+            where(self.in_ball, ball.shrink, jnp.ones_like(low)),
         )
 
     def distance(self, multipliers: Array) -> Array:
@@ -54,12 +52,23 @@ class Region(NamedTuple):
 
     def penalty(self, values: Array) -> Array:
         """The largest λᵀc over Λ, which is pᵀc + r‖c‖ if all rows are equalities of one radius."""
+        rows, ball = self._terms(values)
+        return dot(rows, 1) + ball
+
+    def change(self, old: Array, new: Array) -> Array:
+        """In the penalty, from some values to others."""
+        (rows, ball), (new_rows, new_ball) = self._terms(old), self._terms(new)
+        return dot(new_rows - rows, 1) + (new_ball - ball)
+
+    def _terms(self, values: Array) -> tuple[Array, Array | int]:
         low, high = self.box()
         slopes = jnp.where(values > 0, high, low)
+        if self.nu is not None:
+            slopes += self.nu / 2 * where(self.equality, values, jnp.maximum(values, 0))
         if self.norm.separable:
-            return dot(slopes, values)
+            return slopes * values, 0
         ball = self._ball_radius() * self.norm.primal(self._of_ball(values))
-        return dot(jnp.where(self.in_ball, self.shift, slopes), values) + ball
+        return jnp.where(self.in_ball, self.shift, slopes) * values, ball
 
     def _of_ball(self, vector: Array) -> Array:
         return jnp.where(self.in_ball, vector, 0)

@@ -1,80 +1,147 @@
-"""The QP subproblem: a fast method first and, where that cycles, a fallback."""
+"""The QP subproblem, in one loop whose pass is: factorise, solve, and choose the next pass.
 
-from typing import NamedTuple
+The projected-gradient method chooses first. In a lane where it cycles, a fallback starts afresh.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
-from jaxsqp.sqp.qp.dual import GRADIENT_STEP, LEAST_PROXIMAL, Dual, Found, Weights
-from jaxsqp.sqp.qp.interior import interior_path
-from jaxsqp.sqp.qp.projected import MOST_FACES, projected_newton
-from jaxsqp.sqp.qp.proximal import proximal_stages
-from jaxsqp.xla.hints import stored
-from jaxsqp.xla.lanes import branch, epsilon, largest, quorum, select
+from jaxsqp.sqp.qp import interior, projected, proximal
+from jaxsqp.sqp.qp.dual import Damping, Dual, Newton, PrimalDual
+from jaxsqp.xla.lanes import branch, epsilon, largest, only_if, repeat, select
 
 
-class Memory(NamedTuple):
+class WarmStart(NamedTuple):
     """What one subproblem hands to the next."""
 
     proximal: Array  #: the weight with which it ended
-    #: The fallback is costly, and all lanes wait for it. So a lane that needs it stays where it
-    #: is until enough others do. Its iterates are the same as if it were alone.
+    #: It needs the fallback, and was not admitted to it. It will be posed again, so its iterates
+    #: are the same as if it were alone.
     postponed: Array
 
 
-class Solution(NamedTuple):
+class QPStep(NamedTuple):
     """The step of the SQP method."""
 
     direction: Array
     multipliers: Array
     values: Array  #: c + B d
     active: Array  #: the rows that it holds at zero
-    memory: Memory
+    warm_start: WarmStart
     factors: Factors
     kkt: Kkt
     cycled: Array  #: whether it took the fallback
+    factorised: Array  #: whether the factors are those of the subproblem itself
 
     @property
     def delta(self) -> Array:
         return self.kkt.delta
 
 
-def solve_qp(dual: Dual, guess: Array, memory: Memory, tolerance: Array, live: Array) -> Solution:
-    """Solve the subproblem, starting from a `guess` at its multipliers."""
-    model, start = dual.model, dual.at_rest(guess)
-    least = epsilon(guess) ** LEAST_PROXIMAL / jnp.maximum(largest(guess) / model.curvature, 1)
-    weights = Weights(dual.regularisation.floor, memory.proximal, least)
-    most_faces = jnp.where(memory.postponed, 1, MOST_FACES)
-    faces = projected_newton(dual, start, weights, tolerance, most_faces, live)
+class _Pass(NamedTuple):
+    """The state of the loop. A lane that has ended repeats its last pass, to the same result."""
 
-    face = dual.project(faces.target)
-    kkt = dual.kkt(face.free, faces.weights, dual.bend(face, GRADIENT_STEP))
-    found = Found(faces.step, face.free, kkt)
+    newton: Newton  #: what the next pass solves
+    factors: Factors
+    point: PrimalDual
+    active: Array
+    faces: projected.Faces
+    fallback: Any  #: its own state
+    passes: Array  #: since the method began; zero in a lane that waits for the fallback
+    cycled: Array
+    unsolved: Array
 
-    def fallback() -> tuple[Found, Factors]:
-        if dual.region.norm.separable:
-            new, factors = interior_path(dual, start, faces.factors, kkt, weights, cycled)
-        else:
-            new, factors = proximal_stages(dual, start, weights, cycled), faces.factors
-        return select(cycled, new, found), factors
 
-    cycled = faces.unsolved & quorum(faces.unsolved, live)
-    (step, active, kkt), factors = branch(cycled, fallback, (found, faces.factors))
+def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, live: Array) -> QPStep:
+    """Solve the subproblem from the model's multipliers, each row to its `tolerance`."""
+    model, parameters, separable = dual.model, dual.model.parameters, dual.region.norm.separable
+    fallback: Any = interior if separable else proximal
+    least = epsilon(tolerance) ** parameters.least_proximal_power
+    least /= jnp.maximum(largest(model.multipliers) / model.hessian_norm, 1)
+    damping = Damping(dual.regularisation.floor, warm.proximal, least)
 
-    multipliers = dual.project(step.multipliers).point
-    if dual.region.norm.separable:  # the interior-point method stops short of the sides
-        side = jnp.where(multipliers - dual.low <= dual.high - multipliers, dual.low, dual.high)
-        multipliers = jnp.where(active, multipliers, side)
-    proximal = jnp.where(faces.unsolved, memory.proximal, faces.weights.proximal)
-    return Solution(
-        direction=step.direction,
-        multipliers=stored(multipliers),
-        values=stored(step.residual + dual.squared * step.multipliers),
-        active=active,
-        memory=Memory(proximal, faces.unsolved & ~cycled),
-        factors=factors,
-        kkt=kkt,
-        cycled=faces.unsolved,
+    def take_pass(last: _Pass) -> tuple[_Pass, Kkt]:
+        kkt, on_faces = dual.kkt(last.newton), last.unsolved & ~last.cycled
+        factors, point = dual.solve(last.factors, kkt, last.newton)
+        new = last._replace(factors=factors, point=point, active=last.newton.face.free)
+        return branch(on_faces, lambda: next_face(new, on_faces), new), kkt
+
+    def next_face(last: _Pass, on_faces: Array) -> _Pass:
+        sound = last.factors.definite & jnp.isfinite(largest(last.point.direction))
+        faces, newton, unsolved = projected.advance(
+            dual, last.faces, last.newton, last.point, sound, tolerance, on_faces
+        )
+        passes = last.passes + on_faces
+        spent = (faces.left >= parameters.most_faces) | (passes >= parameters.most_passes)
+        return last._replace(
+            newton=newton,
+            faces=faces,
+            passes=jnp.where(unsolved & spent, 0, passes),
+            cycled=last.cycled | (unsolved & spent),
+            unsolved=select(on_faces, unsolved, last.unsolved),
+        )
+
+    def fall_back(last: _Pass, kkt: Kkt) -> _Pass:
+        own, newton, point, active, unsolved = fallback.advance(
+            dual, last.fallback, last.newton, kkt, last.factors, last.point
+        )
+        began = last.cycled & (last.passes > 0)
+        unsolved &= began & last.unsolved & (last.passes <= parameters.most_passes)
+        own, newton = select(unsolved, (own, newton), (last.fallback, last.newton))
+        point, active = select(began, (point, active), (last.point, last.active))
+        begins = last.cycled & ~began
+        own, newton = only_if(begins, lambda: fallback.start(dual, damping), (own, newton))
+        passes, unsolved = last.passes + (unsolved | begins), select(began, unsolved, last.unsolved)
+        return last._replace(
+            newton=newton,
+            point=point,
+            active=active,
+            fallback=own,
+            passes=passes,
+            unsolved=unsolved,
+        )
+
+    def admitted(last: _Pass) -> Array:
+        return last.cycled & model.instances.admits(last.cycled, live)
+
+    def advance(last: _Pass) -> _Pass:
+        new, kkt = take_pass(last)
+        return branch(admitted(new), lambda: fall_back(new, kkt), new)
+
+    point, zero = dual.at_rest(), jnp.zeros_like(least)
+    target = dual.gradient_step(point, parameters.dual_step)
+    newton, workspace = (
+        dual.on_face(target, parameters.dual_step, damping),
+        model.system.matrices.assemble(),
+    )
+    unused = jax.tree.map(jnp.zeros_like, fallback.start(dual, damping)[0])
+    faces, cycled = projected.Faces(zero, zero), live & warm.postponed
+    last = _Pass(newton, workspace, point, newton.face.free, faces, unused, zero, cycled, live)
+    if model.instances.peels:
+        last, _ = take_pass(last)
+    last = repeat(
+        lambda last: last.unsolved & (~last.cycled | admitted(last)), advance, last, frozen=False
+    )
+
+    point, multipliers = last.point, dual.region.project(last.point.multipliers).point
+    if separable:  # the interior-point method stops short of the sides
+        low, high = dual.region.box()
+        side = jnp.where(multipliers - low <= high - multipliers, low, high)
+        multipliers = jnp.where(last.active, multipliers, side)
+    weight = jnp.where(last.cycled, warm.proximal, last.newton.damping.proximal)
+    return QPStep(
+        direction=point.direction,
+        multipliers=multipliers,
+        values=point.residual + dual.nu * point.multipliers,
+        active=last.active,
+        warm_start=WarmStart(weight, last.unsolved),
+        factors=last.factors,
+        kkt=dual.kkt(last.newton),
+        cycled=last.cycled,
+        factorised=~last.cycled | separable,
     )

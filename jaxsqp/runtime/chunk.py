@@ -1,0 +1,154 @@
+"""Some instances of a problem, one in each lane, and how many of them to run at once."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.export import is_symbolic_dim
+
+from jaxsqp.linalg.dense import Dense
+from jaxsqp.linalg.gathers import take
+from jaxsqp.linalg.gauss_newton import GaussNewton
+from jaxsqp.linalg.matrices import Matrices
+from jaxsqp.linalg.sparse_matrices import Sparse
+from jaxsqp.problem.problem import Problem
+from jaxsqp.runtime import monitor
+from jaxsqp.runtime.batch import Batch
+from jaxsqp.sqp.instances import Derivatives
+from jaxsqp.sqp.parameters import PARAMETERS, Parameters
+from jaxsqp.xla.lanes import dot, largest
+from jaxsqp.xla.trailing import vmap_last
+from jaxsqp.xla.varying import axes_of, unmarked, varying
+
+#: About how many vectors a solve keeps at once, and how many copies of its dense matrices.
+VECTORS, MATRICES = 20, 4
+#: The lanes of a chunk, and the most that it may then take: a core's own cache, or a share of the
+#: last one. LLVM vectorises a loop of 48 or more. One of 12 to 40 it unrolls in full, and then
+#: compiles four times slower.
+LANES = {64: 2**20, 48: 3 * 2**22, 8: 2**25, 4: 2**25}
+ACCELERATOR_BYTES = 2**31  #: the predicted scratch memory beyond which a batch runs in pieces
+
+
+def chunk_size(problem: Problem, batch: Batch) -> int:
+    """How many instances make a chunk: to stay in a CPU's cache, or an accelerator's memory."""
+    target = batch.target
+    n, m, sparse = problem.rows.n_variables, len(problem.analysis.linear), problem.analysis.sparse
+    numbers = VECTORS * (n + problem.rows.size) + problem.squares
+    if sparse is None:
+        numbers += MATRICES * n * (n + m)
+    else:
+        colours = sparse.jacobian.passes + sparse.hessian.passes
+        numbers += 2 * sparse.layout.plan(target.cpu).stored + colours * (n + m)
+    size = numbers * problem.calculus.programs[0].input_types[0].dtype.itemsize
+    if not target.cpu:
+        return max(ACCELERATOR_BYTES // size, 1)
+    lanes = next((lanes for lanes, most in LANES.items() if lanes * size <= most), 1)
+    if lanes == 48 and not is_symbolic_dim(batch.size):
+        # A short batch may fill wider chunks better, by more than their spilling costs.
+        return 64 if -batch.size % 48 - -batch.size % 64 > batch.size / 10 else 48
+    return lanes
+
+
+class Chunk:
+    """Some instances of a problem, one in each lane: the `Instances` that the method asks for.
+
+    For the derivative of a solution it is `checked`: J and W are then NaN unless they are right.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        batch: Batch,
+        parameters: Parameters = PARAMETERS,
+        checked: bool = False,
+    ) -> None:
+        data, mapped, linear = batch.inputs.data, batch.mapped.data, problem.analysis.linear
+        self._problem, self._batch, self._checked = problem, batch, checked
+        self.options, self.parameters, self.rows = problem.options, parameters, problem.rows
+        self.linear = np.array(linear[problem.squares :], bool)
+        self.quadratic = problem.analysis.quadratic
+        self.gauss_newton = not all(linear[: problem.squares])
+        self.cold, self.peels = batch.inputs.multipliers is None, not batch.target.cpu
+        self.lower, self.upper, self.weights = map(_columns, data[1:], mapped[1:])
+
+    def values(self, x: Array) -> tuple[Array, Array, Array]:
+        objective, rows = self._in_lanes(self._problem.values, x)
+        residuals, constraints = rows[: self._problem.squares], rows[self._problem.squares :]
+        return (
+            dot(residuals, residuals) / 2 if len(residuals) else objective,
+            constraints,
+            residuals,
+        )
+
+    def derivatives(self, x: Array, multipliers: Array, curved: Array | None = None) -> Derivatives:
+        problem, squares, sparse = (
+            self._problem,
+            self._problem.squares,
+            self._problem.analysis.sparse,
+        )
+        exact = self._checked or self.options.hessian != "bfgs"
+        entries = partial(problem.entries, exact=exact, checked=self._checked)
+        share = () if curved is None else (curved[None].astype(x.dtype),)
+        found = self._in_lanes(entries, x, multipliers, *share)
+        matrices: Matrices = Dense(found.hessian, found.jacobian)
+        if sparse is not None:
+            hessian = take(found.hessian, sparse.layout.triangle)
+            matrices = Sparse(hessian, found.jacobian, sparse.layout, self._batch.target.cpu)
+        objective, gradient, error = found.objective, found.gradient, None
+        residuals, constraints = found.constraints[:squares], found.constraints[squares:]
+        if found.lagrangian_gradient is not None:
+            weights = jnp.concatenate([residuals, multipliers])
+            error = self._pattern_error(matrices, weights, gradient, found.lagrangian_gradient)
+        if squares:
+            matrices = GaussNewton(matrices, squares, len(constraints))
+            objective = dot(residuals, residuals) / 2
+            gradient = matrices.residuals_transpose_times(residuals)
+        return Derivatives(objective, constraints, gradient, matrices, residuals, error)
+
+    def _pattern_error(
+        self, matrices: Matrices, multipliers: Array, gradient: Array, true: Array
+    ) -> Array:
+        """An entry that the pattern misses is lost, or added to another of its colour. Either shows
+        in ∇f + Jᵀλ. The error is zero if the stationarity test would allow it."""
+        error = jnp.abs(true - gradient - matrices.transpose_times(multipliers))
+        terms = jnp.abs(gradient) + matrices.map(jnp.abs).transpose_times(jnp.abs(multipliers))
+        share = max(self.options._tolerances(true.dtype)[0], self._problem.mode_tolerance)
+        error, terms = (largest(jnp.where(jnp.isfinite(a), a, 0)) for a in (error, terms))
+        return jnp.where(error > share * terms, error, 0)
+
+    def admits(self, wanting: Array, live: Array) -> Array:
+        """All lanes wait for costly work, so it is put off until a quarter of them want it."""
+        return 4 * jnp.sum(wanting) >= jnp.sum(live)
+
+    def log(self, history: Any, x: Array, iteration: Array, status: Array, entry: Any) -> Any:
+        return monitor.log(self.options, history, x, iteration, status, entry)
+
+    def _in_lanes(self, function: Callable[..., Any], *vectors: Array) -> Any:
+        """A function of one instance's data and vectors, in each lane."""
+        calculus, batch = self._problem.calculus, self._batch
+        data, mapped = batch.inputs.data.parameters, batch.mapped.data.parameters
+        types = {slot: aval for each in calculus.programs for slot, aval in each.data_types.items()}
+
+        def typed(*arrays: Array) -> Any:  # as in the user's `shard_map`
+            given = [varying(a, axes_of(types.get(i))) for i, a in enumerate(arrays[: len(data)])]
+            vectors = varying(arrays[len(data) :], axes_of(calculus.programs[0].input_types))
+            return unmarked(function(given, *vectors))
+
+        pairs = list(zip(data, mapped, strict=True))
+        if batch.size == 1:  # under vmap, a `cond` in the user's function would run both ways
+            result = typed(*(a[0] if each else a for a, each in pairs), *(v[:, 0] for v in vectors))
+            return jax.tree.map(lambda array: array[..., None], result)
+        if batch.target.cpu and self._problem.analysis.sparse and calculus.is_plain:
+            arrays = [jnp.moveaxis(array, 0, -1) if each else array for array, each in pairs]
+            return vmap_last(typed, [*arrays, *vectors], [*mapped, *[True] * len(vectors)])
+        axes = *(0 if each else None for each in mapped), *[-1] * len(vectors)
+        return jax.vmap(typed, axes, -1)(*data, *vectors)
+
+
+def _columns(vector: Any, mapped: bool) -> Any:
+    """One column for each lane, or one that all of them share."""
+    return vector if vector is None else vector.T if mapped else vector[:, None]

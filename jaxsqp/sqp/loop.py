@@ -1,0 +1,74 @@
+"""The method. The steps of an iteration have the numbers that they have in `docs/method.md`."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax, named_scope
+
+from jaxsqp.sqp import (
+    diagnosis,
+    hessian,
+    penalty,
+    restoration,
+    saddle,
+    scaling,
+    start,
+    stopping,
+    watchdog,
+)
+from jaxsqp.sqp.instances import Instances
+from jaxsqp.sqp.merit import merit_along
+from jaxsqp.sqp.qp.dual import Dual
+from jaxsqp.sqp.qp.subproblem import solve_qp
+from jaxsqp.sqp.search import line_search
+from jaxsqp.sqp.state import SolverState
+from jaxsqp.sqp.update import update
+from jaxsqp.xla.packing import Packed, pack
+
+
+def run(
+    instances: Instances, state: Packed[SolverState], goes_on: Callable[[Array], Array] = jnp.any
+) -> Packed[SolverState]:
+    """Iterate while any lane is running or, if the caller says so, while enough are."""
+    return lax.while_loop(
+        lambda state: goes_on(state.unpack().running),
+        lambda state: pack(iterate(instances, state.unpack())),
+        state,
+    )
+
+
+def iterate(instances: Instances, state: SolverState) -> SolverState:
+    """Advance each running lane. A lane that has ended keeps its answer, status and counts."""
+    x = state.x
+    with named_scope("1 evaluate"):  # f, c, ∇f, J and W
+        at_x, hessian_weight = hessian.evaluate(instances, state)
+
+    with named_scope("2 scale"):  # so that the user's units do not matter
+        state, restarted = start.estimate_units(instances, state, at_x)
+        model = scaling.scaled_model(instances, state, x, at_x, hessian_weight)
+        model = restoration.model(model, state.phase)
+        state = hessian.damped(model, state)
+
+    with named_scope("3 stop"):  # at an accurate minimum, or on a sign of failure
+        point = stopping.assess(model, state)
+        verdict = diagnosis.decide(model, state, point, restarted)
+
+    with named_scope("4 subproblem"):  # for d and λ, with as large a δ as the inertia needs
+        gradient = model.gradient + saddle.perturbation(model, state, verdict)
+        region = restoration.region(model, point, penalty.subproblem_region(model, state.penalty))
+        delta = state.regularisation.at(model, point.at_rest, verdict.doubted)
+        dual = Dual.of(model, gradient, region, delta)
+        step = solve_qp(dual, state.qp, point.tolerance, verdict.moving)
+        verdict = diagnosis.with_newton_step(model, point, verdict, step)
+
+    with named_scope("5 merit"):  # the least radius r for which d descends
+        region = penalty.merit_region(model, state.penalty, region, step)
+        merit = merit_along(model, region, step, state.origin)
+        merit = saddle.merit_of_probe(merit, step, verdict.probing)
+
+    with named_scope("6 search"):  # along x + ρ d + ρ² v
+        trusted = watchdog.trusts(model, state.watchdog) & ~verdict.probing
+        trial = line_search(step, merit, trusted, verdict.moving)
+
+    with named_scope("7 update"):  # x, λ, the shift p, δ, the units and the phase
+        return update(state, point, verdict, delta, step, merit, trial)
