@@ -96,12 +96,14 @@ class Options:
 
         | name | method |
         |---|---|
-        | `"bonnans"` | the shifted penalty, with the paper's rules and nothing else |
+        | `"bonnans"` | the shifted penalty with the paper's rules, and no correction or watchdog |
         | `"han"` | the classical L1 penalty |
         | `"pshenichny"` | the classical L∞ penalty |
         | `"powell"` | Han's method with damped BFGS |
         | `"mayne_polak"` | Han's method with the second-order correction |
         | `"watchdog"` | Han's method with the watchdog |
+
+        All keep the scaling of the variables, the test for saddles and feasibility restoration.
         """
         if name not in PRESETS:
             raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(PRESETS)}.")

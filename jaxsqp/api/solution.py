@@ -62,7 +62,8 @@ class Solution:
     Attributes:
         x: The minimiser, shaped like `x0`. After a failure, the best point that was found.
         fun: The objective at `x`, with the penalties of any soft constraints.
-        multipliers: The `Multipliers` at `x`.
+        multipliers: The `Multipliers` at `x`. If a failed solve was restoring feasibility there,
+            they and the stationarity are those of the violation, and make a poor warm start.
         status: Why the solve ended, as an integer that compares with the members of `Status`.
         iterations: The number of steps that were taken.
         evaluations: The number of points at which the functions were evaluated.

@@ -1,1 +1,1 @@
-"""Dense and banded linear algebra behind one small interface, `System`."""
+"""The dense and sparse back ends. Each is a `Matrices`, which the method uses through `System`."""

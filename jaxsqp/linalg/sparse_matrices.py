@@ -19,7 +19,7 @@ from jaxsqp.xla.lanes import epsilon
 
 #: A variable without curvature may be eliminated before its rows. Its pivot is then ε to this
 #: power times the size of W: a smaller one wipes out the rows' other terms.
-LEAST_PIVOT = 0.6
+LEAST_PIVOT_POWER = 0.6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,11 +44,8 @@ class Layout:
     def graph(self) -> tuple[np.ndarray, np.ndarray, int]:
         """The rows and columns of the KKT matrix's entries below its diagonal, and its order."""
         w, j, below = self.hessian, self.jacobian, self.triangle[self.diagonal.size :]
-        rows, columns = (
-            np.r_[w.rows[below], j.shape[1] + j.rows],
-            np.r_[w.columns[below], j.columns],
-        )
-        return rows, columns, sum(j.shape)
+        rows = np.r_[w.rows[below], j.shape[1] + j.rows]
+        return rows, np.r_[w.columns[below], j.columns], sum(j.shape)
 
     @functools.cached_property
     def cpu_plan(self) -> sparse.Plan:
@@ -137,7 +134,9 @@ class Sparse:
     ) -> tuple[SparseFactors, tuple[Array, Array]]:
         primal, ridge, scale = diagonals
         primal, eps = self.hessian_diagonal() + primal, epsilon(primal)
-        floor = (ROUNDING * eps * jnp.sign(scale)) * jnp.abs(primal) + eps**LEAST_PIVOT * scale
+        floor = (ROUNDING * eps * jnp.sign(scale)) * jnp.abs(
+            primal
+        ) + eps**LEAST_PIVOT_POWER * scale
         ldl, solution = sparse.factorise(
             workspace.ldl, [primal, -ridge], [floor, -ridge / 2], [top, bottom]
         )

@@ -64,11 +64,11 @@ class Problem:
         """For one instance: the objective, and any residuals followed by the constraints."""
         return simplified(lambda: self.calculus.values(parameters, x))
 
-    def weights(self, parameters: Any, x: Array, multipliers: Array, share: Any = 1) -> Array:
+    def _all_multipliers(self, data: Any, x: Array, multipliers: Array, share: Any = 1) -> Array:
         """A multiplier for each row of the `calculus`, with this `share` of each residual."""
         if not self.squares:
             return multipliers
-        residuals = self.calculus.values(parameters, x)[1][: self.squares]
+        residuals = self.calculus.values(data, x)[1][: self.squares]
         return jnp.concatenate([share * residuals, multipliers])
 
     def entries(
@@ -88,7 +88,7 @@ class Problem:
         calculus, sparse = self.calculus, self.analysis.sparse
 
         def compute() -> Entries:
-            weights, true = self.weights(parameters, x, multipliers, curved), None
+            weights, true = self._all_multipliers(parameters, x, multipliers, curved), None
             if sparse is None:
                 second = exact and not calculus.why_no_hessian
                 hessian, jacobian = calculus.dense(parameters, x, weights, second)
@@ -96,7 +96,7 @@ class Problem:
                 hessian = calculus.coloured_hessian(sparse.hessian, parameters, x, weights)
                 jacobian = calculus.coloured_jacobian(sparse.jacobian, parameters, x)
                 if weights.size:
-                    whole = self.weights(parameters, x, multipliers)
+                    whole = self._all_multipliers(parameters, x, multipliers)
                     true = calculus.lagrangian_gradient(parameters, x, whole)
             values, gradient = calculus.values(parameters, x), calculus.gradient(parameters, x)
             found = Entries(*values, gradient, hessian, jacobian, true)

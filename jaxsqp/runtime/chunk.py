@@ -20,7 +20,7 @@ from jaxsqp.runtime import monitor
 from jaxsqp.runtime.batch import Batch
 from jaxsqp.sqp.instances import Derivatives
 from jaxsqp.sqp.parameters import PARAMETERS, Parameters
-from jaxsqp.xla.lanes import dot, largest
+from jaxsqp.xla.lanes import dot, norm_inf
 from jaxsqp.xla.trailing import vmap_last
 from jaxsqp.xla.varying import axes_of, unmarked, varying
 
@@ -72,7 +72,7 @@ class Chunk:
         self.linear = np.array(linear[problem.squares :], bool)
         self.quadratic = problem.analysis.quadratic
         self.gauss_newton = not all(linear[: problem.squares])
-        self.cold, self.peels = batch.inputs.multipliers is None, not batch.target.cpu
+        self.cold, self.unrolls_first_pass = batch.inputs.multipliers is None, not batch.target.cpu
         self.lower, self.upper, self.weights = map(_columns, data[1:], mapped[1:])
 
     def values(self, x: Array) -> tuple[Array, Array, Array]:
@@ -85,11 +85,8 @@ class Chunk:
         )
 
     def derivatives(self, x: Array, multipliers: Array, curved: Array | None = None) -> Derivatives:
-        problem, squares, sparse = (
-            self._problem,
-            self._problem.squares,
-            self._problem.analysis.sparse,
-        )
+        problem = self._problem
+        squares, sparse = problem.squares, problem.analysis.sparse
         exact = self._checked or self.options.hessian != "bfgs"
         entries = partial(problem.entries, exact=exact, checked=self._checked)
         share = () if curved is None else (curved[None].astype(x.dtype),)
@@ -117,7 +114,7 @@ class Chunk:
         error = jnp.abs(true - gradient - matrices.transpose_times(multipliers))
         terms = jnp.abs(gradient) + matrices.map(jnp.abs).transpose_times(jnp.abs(multipliers))
         share = max(self.options._tolerances(true.dtype)[0], self._problem.mode_tolerance)
-        error, terms = (largest(jnp.where(jnp.isfinite(a), a, 0)) for a in (error, terms))
+        error, terms = (norm_inf(jnp.where(jnp.isfinite(a), a, 0)) for a in (error, terms))
         return jnp.where(error > share * terms, error, 0)
 
     def admits(self, wanting: Array, live: Array) -> Array:

@@ -124,7 +124,8 @@ def _merged(call: _Call, run: devices.Run, *leaves: Array) -> list[Array]:
     if 0 in sizes:
         return [jnp.zeros((*sizes, *shape.shape), shape.dtype) for shape in call.shapes]
     column = getattr(call.inputs.unflatten(range(len(leaves))), "columns", None)
-    shared = [k for k, level in enumerate(call.levels) if column and sum(level) == level[column]]
+    shared = [k for k, level in enumerate(call.levels) if sum(level) == 1]
+    shared = [k for k in shared if call.levels[k].index(True) == column]
     shared = [k for k in shared if not jax.export.is_symbolic_dim(sizes[k])]
     own = [k for k in range(len(sizes)) if k not in shared]
     size = math.prod(sizes[k] for k in own)

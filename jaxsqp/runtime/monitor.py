@@ -33,10 +33,8 @@ def log(
         jax.debug.callback(_print_rows, iteration >= 0, iteration, status, jnp.stack(entry))
     if history is None:
         return None
-    row, entries = (
-        jnp.where(iteration >= 0, iteration, options.max_iter + 1),
-        jnp.vstack([x, *entry]),
-    )
+    row = jnp.where(iteration >= 0, iteration, options.max_iter + 1)
+    entries = jnp.vstack([x, *entry])
     return history.at[:, row, jnp.arange(row.size)].set(entries, mode="drop")
 
 

@@ -18,7 +18,7 @@ from jaxsqp.xla.packing import Packed, pack
 SYMBOLIC_LANES = 4096
 
 
-class Loop(Protocol):
+class Iterative(Protocol):
     """An iterative computation on a batch. Its state says which lanes are `running`."""
 
     def start(self, batch: Batch) -> Any: ...
@@ -27,11 +27,11 @@ class Loop(Protocol):
     def report(self, finished: Array, size: int) -> None: ...
 
 
-def run_batch(loop: Loop, batch: Batch, lanes: int) -> PyTree:
+def run_batch(method: Iterative, batch: Batch, lanes: int) -> PyTree:
     """The results, with no more than so many instances in memory at once."""
     lanes = _chunk_size(batch, lanes)
     run = _run_whole if lanes == batch.size else partial(_run_chunked, lanes=lanes)
-    return _compiled(partial(run, loop, batch), batch, lanes)
+    return _compiled(partial(run, method, batch), batch, lanes)
 
 
 def map_batch(compute: Callable[[Batch], PyTree], batch: Batch, lanes: int) -> PyTree:
@@ -59,14 +59,16 @@ def _compiled(compute: Callable[[], PyTree], batch: Batch, lanes: int) -> PyTree
     return scheduled(compute, lanes, kernels=not partitioned) if cpu else compute()
 
 
-def _run_whole(loop: Loop, batch: Batch) -> PyTree:
+def _run_whole(method: Iterative, batch: Batch) -> PyTree:
     """Every instance in a lane of its own, until the last has finished."""
 
     def goes_on(running: Array) -> Array:
-        loop.report(jnp.sum(~running), batch.size)
+        method.report(jnp.sum(~running), batch.size)
         return jnp.any(running)
 
-    return as_instances(loop.result(loop.run(batch, pack(loop.start(batch)), goes_on).unpack()))
+    return as_instances(
+        method.result(method.run(batch, pack(method.start(batch)), goes_on).unpack())
+    )
 
 
 class _Queue(NamedTuple):
@@ -77,15 +79,15 @@ class _Queue(NamedTuple):
     results: Packed
 
 
-def _run_chunked(loop: Loop, batch: Batch, lanes: int) -> PyTree:
+def _run_chunked(method: Iterative, batch: Batch, lanes: int) -> PyTree:
     """Leave a chunk when most of it has finished, and gather the rest into chunks of their own.
 
     Hard instances then wait for each other and not the easy ones for them. The memory that is
     needed beyond the inputs and results is that of a few chunks.
     """
     size, lane = batch.size, jnp.arange(lanes, dtype=jnp.int32)
-    start = jax.jit(lambda instances: pack(loop.start(batch.take(instances))))
-    result = jax.jit(lambda state: pack(loop.result(state.unpack())))
+    start = jax.jit(lambda instances: pack(method.start(batch.take(instances))))
+    result = jax.jit(lambda state: pack(method.result(state.unpack())))
 
     def visit(queue: _Queue) -> _Queue:
         resume = (queue.waiting >= lanes) | (queue.started >= size)
@@ -102,7 +104,7 @@ def _run_chunked(loop: Loop, batch: Batch, lanes: int) -> PyTree:
             partial(start, instances),
         )
         patience = jnp.where((started < size) | (waiting > 0), lanes // 4, 0)
-        state = loop.run(
+        state = method.run(
             batch.take(instances), state, lambda running: jnp.sum(running & real) > patience
         )
 
@@ -110,7 +112,7 @@ def _run_chunked(loop: Loop, batch: Batch, lanes: int) -> PyTree:
         late = state.unpack().running & real
         slots = waiting + jnp.sum(late[:, None] & (lane[:, None] < lane), axis=0, dtype=jnp.int32)
         waiting += jnp.sum(late, dtype=jnp.int32)
-        loop.report(started - waiting, size)
+        method.report(started - waiting, size)
         aside = (queue.instances, queue.states), jnp.where(late, slots, 2 * lanes)
         pool = branch(late, lambda: _put(*aside, (instances, as_instances(state))), aside[0])
         return _Queue(started, waiting, *pool, results)

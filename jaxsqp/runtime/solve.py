@@ -41,13 +41,16 @@ class Outcome(NamedTuple):
 
 
 def solve(problem: Problem, inputs: Inputs) -> Outcome:
-    """Run the method to its end. No derivative passes through the iterations."""
+    """Run the method to its end. No derivative passes through the iterations.
+
+    Once the program is lowered this is `Solver.__call__`, whose `run` is `sqp.loop.run`.
+    """
     return for_one_instance(Solver(problem), inputs)
 
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
-    """A whole solve as a `Task`, and the method as a `Loop`."""
+    """A whole solve as a `Task`, and the method as the queue's `Iterative`."""
 
     problem: Problem
     parameters: Parameters = PARAMETERS
@@ -112,7 +115,8 @@ class Step(Solver):
 
     def __call__(self, batch: Batch) -> Any:
         def iterate(chunk: Batch) -> SolverState:
-            return loop.iterate(Chunk(self.problem, chunk), chunk.in_lanes("state"))
+            instances = Chunk(self.problem, chunk, self.parameters)
+            return loop.iterate(instances, chunk.in_lanes("state"))
 
         return map_batch(iterate, batch, chunk_size(self.problem, batch))
 

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
 from jaxsqp.sqp.instances import Instances
-from jaxsqp.sqp.model import Model, Scales, build_model, far
-from jaxsqp.xla.lanes import epsilon, every, flat, largest, ratio, repeat
+from jaxsqp.sqp.model import Model, Scales, big, build_model
+from jaxsqp.xla.lanes import epsilon, every, flat, norm_inf, ratio, repeat
 
 MOST_REFINEMENTS = 30
 #: The ridges to try in turn, as powers of ε: the usual one, a small one for a long chain of rows,
@@ -72,8 +72,8 @@ def solve_tangents(
     eps, scale, system, n = epsilon(x), model.hessian_norm, model.system, len(x)
 
     # Second-order sufficiency: curvature no larger than the solution's own error does not count.
-    residual = largest(model.lagrangian_gradient(multipliers * model.row_units))
-    violation = largest(jnp.where(active, model.values / model.norms, 0))
+    residual = norm_inf(model.lagrangian_gradient(multipliers * model.row_units))
+    violation = norm_inf(jnp.where(active, model.values / model.norms, 0))
     doubt = 10 * (residual + scale * (violation + eps))
 
     # What the solve loses of a random vector p from [W p; A p] is its part in the null space.
@@ -91,7 +91,7 @@ def solve_tangents(
         weight = jnp.asarray([eps**power for power in RIDGE_POWERS], x.dtype)[power]
         delta = jnp.where(singular, 2 * doubt + 10 * scale * eps / weight, -doubt)
         weight = jnp.where(system.rows.is_bound, eps ** max(RIDGE_POWERS), weight)
-        kkt = Kkt(delta, scale / jnp.where(active, weight, far(x)) / model.norms**2, -scale)
+        kkt = Kkt(delta, scale / jnp.where(active, weight, big(x)) / model.norms**2, -scale)
         factors, _ = system.factorise(system.matrices.assemble(), kkt, 0 * x, 0 * model.norms)
 
         def solve(right: _Column, needed: Array) -> tuple[_Column, Array]:
@@ -135,7 +135,7 @@ def _refined(
 ) -> tuple[_Column, Array]:
     """The solution for one column by iterative refinement, and its relative error."""
     system, eps, scale = model.system, epsilon(right.top), model.hessian_norm
-    demand = largest(right.bottom / model.norms)
+    demand = norm_inf(right.bottom / model.norms)
 
     def refine(last: _Refinement) -> _Refinement:
         step, change = system.solve(factors, kkt, -last.residual.top, -last.residual.bottom)
@@ -143,10 +143,10 @@ def _refined(
         top = right.top - system.hessian_times(step) - system.transpose_times(change)
         bottom = jnp.where(active, right.bottom - system.rows_times(step), 0)
         # A long step excuses some rounding, but none in a singular system, where it may be endless.
-        gap, reach = largest(bottom / model.norms), jnp.maximum(demand, largest(step))
-        size = jnp.maximum(largest(right.top) / scale, demand)
+        gap, reach = norm_inf(bottom / model.norms), jnp.maximum(demand, norm_inf(step))
+        size = jnp.maximum(norm_inf(right.top) / scale, demand)
         size = jnp.where(singular, size, jnp.clip(reach, size, size * WORST / eps**ACCURACY_POWER))
-        error = ratio(jnp.maximum(largest(top) / scale, gap), size)
+        error = ratio(jnp.maximum(norm_inf(top) / scale, gap), size)
         improving = (error > eps**0.7) & (error < 0.9 * last.error)
         # With next to no curvature the forces dwarf the motion, so that is judged apart too.
         improving |= (gap > eps**0.7 * reach) & (gap < 0.9 * last.gap)

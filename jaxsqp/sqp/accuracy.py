@@ -17,7 +17,7 @@ from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.search import Trial
 from jaxsqp.sqp.sizes import Sizes
 from jaxsqp.sqp.state import LastStep, SolverState
-from jaxsqp.xla.lanes import dot, epsilon, every, largest, ratio
+from jaxsqp.xla.lanes import dot, epsilon, every, norm_inf, ratio
 
 
 def next_step(
@@ -31,7 +31,7 @@ def next_step(
 ) -> LastStep:
     """After this trial, along a step that was `posed` with that regularisation."""
     last, model, eps = state.last_step, merit.model, epsilon(state.x)
-    length = largest(jnp.maximum(abs(step.direction), abs(last.direction)) / sizes.variables)
+    length = norm_inf(jnp.maximum(abs(step.direction), abs(last.direction)) / sizes.variables)
     # A step that a raised floor has held back says nothing of how far x is from a solution.
     held = (posed.floor == state.regularisation.floor) & (posed.floor > eps * model.hessian_norm)
     # A step that does not lower θ leaves no ground for doubt.
@@ -41,7 +41,7 @@ def next_step(
         curvature=merit.curvature,
         length=jnp.where(held, jnp.inf, length),
         refinements=jnp.where(refining & in_vain, jnp.inf, last.refinements + refining),
-        extent=jnp.clip(largest(model.x), last.extent, 1),
+        extent=jnp.clip(norm_inf(model.x), last.extent, 1),
     )
 
 
@@ -67,8 +67,8 @@ def is_settled(
     # An error that is far within the tolerance is what the least δ leaves where W is zero.
     errors = gradient * size
     counts = (errors > jnp.where(own > 0, 0, tol**1.5 * slope)) & (slope > 0)
-    along = largest(jnp.where(counts, ratio(errors, curvatures, jnp.inf), 0))
-    across = largest(ratio(gaps, sizes.rows))
+    along = norm_inf(jnp.where(counts, ratio(errors, curvatures, jnp.inf), 0))
+    across = norm_inf(ratio(gaps, sizes.rows))
     length = jnp.maximum(along, jnp.where(met > 0, across, parameters.vertex_condition * across))
     digits = -math.log10(tol)
     most = jnp.minimum(parameters.most_refinements, parameters.refinements_per_digit * digits)

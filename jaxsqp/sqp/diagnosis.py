@@ -13,7 +13,7 @@ from jaxsqp.sqp.search import Trial
 from jaxsqp.sqp.state import Counters, Point, SolverState
 from jaxsqp.sqp.stopping import Assessment
 from jaxsqp.status import Status
-from jaxsqp.xla.lanes import epsilon, largest, ratio, select
+from jaxsqp.xla.lanes import epsilon, norm_inf, ratio, select
 
 
 class Verdict(NamedTuple):
@@ -35,7 +35,7 @@ def decide(model: Model, state: SolverState, point: Assessment, restarted: Array
     counters = last._replace(
         least_error=jnp.fmin(point.error, last.least_error),
         idle=jnp.where(2 * point.error < last.least_error, 0, last.idle),
-        far=jnp.where(point.far, last.far + 1, 0),
+        diverging=jnp.where(point.diverging, last.diverging + 1, 0),
         undefined=jnp.where(model.finite, 0, last.undefined + 1),
     )
     at_limit, first = state.iterations >= model.instances.options.max_iter, last.probes == 0
@@ -55,7 +55,7 @@ def decide(model: Model, state: SolverState, point: Assessment, restarted: Array
 def with_newton_step(model: Model, point: Assessment, verdict: Verdict, step: QPStep) -> Verdict:
     """A long step from a doubted point is an ordinary one, for which an iteration must be left."""
     moving = verdict.moving & ~step.warm_start.postponed
-    short = is_short(model, largest(step.direction / point.sizes.variables))
+    short = is_short(model, norm_inf(step.direction / point.sizes.variables))
     long = moving & verdict.doubted & ~short
     return verdict._replace(
         status=jnp.where(long & verdict.at_limit, int(Status.MAX_ITERATIONS), verdict.status),
@@ -79,8 +79,8 @@ def _status(
         Status.NOT_FINITE: counters.undefined >= long_patience,
         Status.SUCCESS: verified & ~model.restoring,
         Status.INFEASIBLE: verified & ~lost,
-        Status.UNBOUNDED: point.far & point.nearly_feasible,
-        Status.DIVERGED: counters.far >= long_patience,
+        Status.UNBOUNDED: point.diverging & point.feasible_for_its_size,
+        Status.DIVERGED: counters.diverging >= long_patience,
         Status.NO_MULTIPLIERS: point.huge_multipliers & (stalled | (counters.growing >= patience)),
         Status.PRECISION_LIMIT: stalled & point.in_rounding & ~model.restoring,
         Status.STALLED: stalled | done,
@@ -122,7 +122,7 @@ def after_step(
     usual = jnp.maximum(model.hessian_norm, model.gradient_scale)
     rough = state.regularisation.floor > parameters.kink_regularisation * usual
     rough |= trial.distance < jnp.maximum(epsilon(model.x) ** 0.5, parameters.kink_step)
-    grew = largest(multipliers) > parameters.multiplier_growth * largest(state.multipliers)
+    grew = norm_inf(multipliers) > parameters.multiplier_growth * norm_inf(state.multipliers)
     return last._replace(
         least_error=jnp.where(progress, jnp.inf, last.least_error),
         idle=jnp.where(progress, 0, last.idle + 1),

@@ -16,7 +16,7 @@ from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.sqp.search import Trial
 from jaxsqp.sqp.state import Hessian, SolverState
-from jaxsqp.xla.lanes import Mask, epsilon, largest
+from jaxsqp.xla.lanes import Mask, epsilon, norm_inf
 
 
 def first_hessian(instances: Instances, x: Array) -> Hessian:
@@ -30,17 +30,17 @@ def first_hessian(instances: Instances, x: Array) -> Hessian:
 def evaluate(instances: Instances, state: SolverState) -> tuple[Derivatives, Array]:
     """The derivatives at x, and the factor that makes their Hessian that of the model."""
     inside, outside = restoration.hessian_weights(instances, state)
-    if state.hessian.constraints is not None:
-        inside = jnp.where(state.hessian.constraints, inside, 0)
+    if state.hessian.has_constraints is not None:
+        inside = jnp.where(state.hessian.has_constraints, inside, 0)
     multipliers = inside * state.multipliers[: instances.rows.n_constraints]
-    return instances.derivatives(state.x, multipliers, state.hessian.residuals), outside
+    return instances.derivatives(state.x, multipliers, state.hessian.has_residuals), outside
 
 
 def damped(model: Model, state: SolverState) -> SolverState:
     """Make Gauss-Newton's first step from a cold start that of Levenberg and Marquardt."""
     if not (model.instances.cold and model.instances.gauss_newton):
         return state
-    damping = model.parameters.gauss_newton_damping * largest(model.gradient)
+    damping = model.parameters.gauss_newton_damping * norm_inf(model.gradient)
     floor = jnp.where(state.iterations == 0, damping, state.regularisation.floor)
     return state._replace(regularisation=state.regularisation._replace(floor=floor))
 
@@ -59,10 +59,11 @@ def next_hessian(
         residuals = (-trial.change < model.parameters.gauss_newton_gain * objective) | probing
     if constraints is not None:
         hidden |= ~constraints
-        violated = largest(jnp.where(model.soft & ~step.active, step.multipliers, 0)) > 0
-        long = (trial.share == 1) & (largest(step.direction) > model.parameters.large_change)
+        violated = norm_inf(jnp.where(model.soft & ~step.active, step.multipliers, 0)) > 0
+        long = (trial.share == 1) & (norm_inf(step.direction) > model.parameters.large_change)
         # The change is for good: a return to linearised rows can double the iterations.
         constraints |= ~(violated & long) | probing
     if secant is not None:
+        # In restoration too: W is then not used, but the secant is one of a Lagrangian still.
         secant = bfgs.next_secant(secant, model, multipliers)
     return Hessian(residuals, constraints, secant), hidden

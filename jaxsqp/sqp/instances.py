@@ -45,7 +45,7 @@ class Instances(Protocol):
     lower: Array
     upper: Array
     weights: Array | None  #: the penalty on each constraint, which is infinite unless it is soft
-    peels: bool  #: whether an inner loop's test costs more than a copy of its first pass
+    unrolls_first_pass: bool  #: of each inner loop, where a loop's test costs more than a copy
 
     def values(self, x: Array) -> tuple[Array, Array, Array]:
         """The objective, the constraints and the residuals."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array, lax, named_scope
 
 from jaxsqp.sqp import (
@@ -27,9 +26,9 @@ from jaxsqp.xla.packing import Packed, pack
 
 
 def run(
-    instances: Instances, state: Packed[SolverState], goes_on: Callable[[Array], Array] = jnp.any
+    instances: Instances, state: Packed[SolverState], goes_on: Callable[[Array], Array]
 ) -> Packed[SolverState]:
-    """Iterate while any lane is running or, if the caller says so, while enough are."""
+    """Iterate while `goes_on(running)`: until no lane is running, or too few are."""
     return lax.while_loop(
         lambda state: goes_on(state.unpack().running),
         lambda state: pack(iterate(instances, state.unpack())),
@@ -44,7 +43,7 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
         at_x, hessian_weight = hessian.evaluate(instances, state)
 
     with named_scope("2 scale"):  # so that the user's units do not matter
-        state, restarted = start.estimate_units(instances, state, at_x)
+        state, restarted = start.update_scales(instances, state, at_x)
         model = scaling.scaled_model(instances, state, x, at_x, hessian_weight)
         model = restoration.model(model, state.phase)
         state = hessian.damped(model, state)
@@ -56,8 +55,8 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
     with named_scope("4 subproblem"):  # for d and λ, with as large a δ as the inertia needs
         gradient = model.gradient + saddle.perturbation(model, state, verdict)
         region = restoration.region(model, point, penalty.subproblem_region(model, state.penalty))
-        delta = state.regularisation.at(model, point.at_rest, verdict.doubted)
-        dual = Dual.of(model, gradient, region, delta)
+        regularisation = state.regularisation.at(model, point.at_rest, verdict.doubted)
+        dual = Dual.of(model, gradient, region, regularisation)
         step = solve_qp(dual, state.qp, point.tolerance, verdict.moving)
         verdict = diagnosis.with_newton_step(model, point, verdict, step)
 
@@ -71,4 +70,4 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
         trial = line_search(step, merit, trusted, verdict.moving)
 
     with named_scope("7 update"):  # x, λ, the shift p, δ, the units and the phase
-        return update(state, point, verdict, delta, step, merit, trial)
+        return update(state, point, verdict, regularisation, step, merit, trial)

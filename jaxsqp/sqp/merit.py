@@ -13,7 +13,7 @@ from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.qp.region import Region
 from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.sqp.state import Origin
-from jaxsqp.xla.lanes import dot, epsilon, largest
+from jaxsqp.xla.lanes import dot, epsilon, norm_inf
 
 
 class Merit(NamedTuple):
@@ -62,7 +62,7 @@ def merit_along(model: Model, region: Region, step: QPStep, origin: Origin) -> M
     terms = abs(objective) + abs(penalty) + dot(jnp.abs(model.gradient), 1) + dot(sizes, touching)
     # Near a minimum at zero, as of log(1 + x²), the terms that were rounded no longer show.
     unseen = jnp.maximum(model.hessian_norm, jnp.minimum(origin.objective_scale, 1))
-    noise, size = ROUNDING * eps * (terms + model.objective_weight * unseen), largest(d)
+    noise, size = ROUNDING * eps * (terms + model.objective_weight * unseen), norm_inf(d)
     bend = jnp.maximum(regularised, 0) / 2 if paper else jnp.zeros_like(slope)
     limits = slope <= noise, eps / size, size
     return Merit(model, region, objective + penalty, slope, bend, curvature, noise, *limits)

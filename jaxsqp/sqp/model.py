@@ -10,7 +10,7 @@ from jax import Array
 from jaxsqp.linalg.system import System
 from jaxsqp.sqp.instances import Derivatives, Instances
 from jaxsqp.sqp.parameters import Parameters
-from jaxsqp.xla.lanes import Mask, dot, epsilon, every, largest, where
+from jaxsqp.xla.lanes import Mask, dot, epsilon, every, norm_inf, where
 
 
 class Scales(NamedTuple):
@@ -33,7 +33,7 @@ class Model(NamedTuple):
     instances: Instances
     x: Array
     at_x: Derivatives  #: in the user's units
-    finite: Array  #: whether its values and first derivatives are
+    finite: Array  #: whether the values and first derivatives are finite
     multipliers: Array
     objective_weight: Array | int  #: zero in feasibility restoration, and else one
     gradient: Array
@@ -72,7 +72,7 @@ class Model(NamedTuple):
     @property
     def absent(self) -> Mask:
         """The inequalities that are too far away to matter, such as infinite bounds."""
-        return np.False_ if self.instances.rows.only_equalities else self.values <= -far(self.x)
+        return np.False_ if self.instances.rows.only_equalities else self.values <= -big(self.x)
 
     def excess(self, values: Array) -> Array:
         """How far each row is from holding, at these values."""
@@ -83,7 +83,7 @@ class Model(NamedTuple):
         return where(self.soft, 0, self.excess(values))
 
     def with_signs(self, multipliers: Array) -> Array:
-        """The nearest multipliers that no inequality has a negative one of."""
+        """The multipliers, with zero for any negative one of an inequality."""
         return where(self.equality, multipliers, jnp.maximum(multipliers, 0))
 
     def cost(self) -> Array:
@@ -98,13 +98,13 @@ class Model(NamedTuple):
         return self.gradient + self.system.transpose_times(multipliers)
 
 
-def far(like: Array) -> float:
+def big(like: Array) -> float:
     """What stands in for infinity in a row, so that zero times its value is zero."""
     return epsilon(like) ** -2
 
 
 def are_finite(instances: Instances, at_x: Derivatives, lengths: Array) -> Array:
-    """Whether the values and first derivatives are. An inequality may be minus infinity."""
+    """Whether the values and first derivatives are finite. An inequality may be minus infinity."""
     is_eq = instances.rows.is_equality[: instances.rows.n_constraints]
     values = where(is_eq, jnp.abs(at_x.constraints), at_x.constraints)
     rows = every((values < jnp.inf) & jnp.isfinite(lengths))
@@ -115,7 +115,7 @@ def scaled_rows(instances: Instances, x: Array, constraints: Array, row_units: A
     """Every row at x. A fixed variable has its upper row alone, as an equality."""
     lower = jnp.where(instances.lower == instances.upper, -jnp.inf, instances.lower)
     values = instances.rows.stack(constraints, lower - x, x - instances.upper) / row_units
-    return where(instances.rows.is_equality, values, jnp.maximum(values, -far(x)))
+    return where(instances.rows.is_equality, values, jnp.maximum(values, -big(x)))
 
 
 def build_model(
@@ -136,7 +136,7 @@ def build_model(
     lengths, row_units = at_x.row_lengths(units), rows.stack(constraint_units, units, units)
     gradient, row_sums = at_x.gradient * units, matrices.map(jnp.abs).hessian_times(one)
     least = instances.parameters.least_scale
-    gradient_scale = jnp.maximum(largest(gradient), least * scales.objective)
+    gradient_scale = jnp.maximum(norm_inf(gradient), least * scales.objective)
 
     equality: Mask = rows.is_equality
     if set(rows.lower) & set(rows.upper):
@@ -163,6 +163,6 @@ def build_model(
         weights=weights,
         gradient_scale=gradient_scale,
         row_sums=row_sums,
-        hessian_norm=jnp.maximum(largest(row_sums), least * gradient_scale),
+        hessian_norm=jnp.maximum(norm_inf(row_sums), least * gradient_scale),
         restoring=np.False_,
     )

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 
 class Parameters(NamedTuple):
-    """By the file that reads them. Any may be a traced scalar, so that one program serves all."""
+    """By the file that reads them. Tests and benchmarks give `loop.run` traced ones, so that one
+    compiled program serves every value."""
 
     # start.py
     #: How far a start is moved off its bounds, in its unit. Gradients often vanish there.
@@ -92,6 +93,7 @@ class Parameters(NamedTuple):
     #: Each probe adds this share of the last one's fixed vector, with the other sign, in case a
     #: row blocked that one. A smaller share is drowned by the last direction.
     probe_decrease: float = 0.5
+    symmetry_push: float = 1e-6  #: relative to the error; see `saddle.perturbation`
     large_change: float = 0.1  #: in x or λ, after which the inertia must be tested again
 
     # regularisation.py
@@ -158,10 +160,11 @@ class Parameters(NamedTuple):
 
     # restoration.py
     #: While the violation does not fall to a share, restoration begins after so many iterations in
-    #: a row that relaxed a row or made no progress at all, or else after so many more.
+    #: a row that relaxed a row, or so many of any kind, or so many that made no progress at all.
     violation_decrease: float = 0.9
     most_relaxed: float = 3
     most_waiting: float = 15
+    most_idle: float = 3
     #: It begins for want of progress at most so often, and at a feasible point only if the
     #: multipliers are this many times the gradient.
     most_retries: float = 3

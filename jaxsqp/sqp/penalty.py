@@ -15,7 +15,7 @@ from jaxsqp.sqp.qp.balls import NORMS
 from jaxsqp.sqp.qp.region import Region
 from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.sqp.state import Penalty
-from jaxsqp.xla.lanes import dot, epsilon, largest, ratio, select, where
+from jaxsqp.xla.lanes import dot, epsilon, norm_inf, ratio, select, where
 
 
 def first_penalty(options: Options, multipliers: Array) -> Penalty:
@@ -44,7 +44,7 @@ def subproblem_region(model: Model, penalty: Penalty) -> Region:
 
 def merit_region(model: Model, penalty: Penalty, region: Region, step: QPStep) -> Region:
     """Λ for the merit function that judges the step. Without the objective it is only zero."""
-    parameters, length = model.parameters, jnp.minimum(largest(step.direction), 1)
+    parameters, length = model.parameters, jnp.minimum(norm_inf(step.direction), 1)
     least = parameters.least_scale * model.hessian_norm * length**parameters.alpha4
     needed = jnp.maximum((3 + parameters.alpha3) * region.distance(step.multipliers), least)
     if model.instances.options.rules == "paper":
@@ -91,14 +91,14 @@ def _paper_rules(
     last: Penalty, record: Array, record_at_cut: Array, merit: Merit, step: QPStep, length: Array
 ) -> tuple[Penalty, Array]:
     model, region, parameters = merit.model, merit.region, merit.model.parameters
-    stationarity = largest(model.lagrangian_gradient(step.multipliers))
+    stationarity = norm_inf(model.lagrangian_gradient(step.multipliers))
     error = stationarity + region.norm.primal(model.violations(model.values))  # D
     before, record = record, jnp.maximum(record, 1 / jnp.maximum(error, epsilon(error) ** 2))
     moves = record - before > parameters.alpha1
     moves |= record >= (1 + parameters.alpha2) * last.record_at_shift
     cut = (record - record_at_cut > 1) & (length < 1)
     fall = jnp.where(cut, record - record_at_cut, 0)  # φ
-    distance = largest(where(model.linear | model.soft, 0, region.distance(step.multipliers)))
+    distance = norm_inf(where(model.linear | model.soft, 0, region.distance(step.multipliers)))
     distance = jnp.maximum(distance, jnp.minimum(1, error**parameters.alpha4))
     needed = (3 + parameters.alpha3) * distance  # r1
     return last._replace(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.model import Model
-from jaxsqp.xla.lanes import dot, epsilon, largest, ratio
+from jaxsqp.xla.lanes import dot, epsilon, norm_inf, ratio
 
 
 class Regularisation(NamedTuple):
@@ -21,16 +21,17 @@ class Regularisation(NamedTuple):
     correction: Array  #: the last δ that the inertia asked for
     indefinite: Array  #: whether the last subproblem did ask for one
 
-    def at(self, model: Model, stationary: Array, refining: Array) -> "Regularisation":
-        """For the subproblem at a point. At a stationary one, a floor could hide a saddle."""
-        parameters, eps, curved = model.parameters, epsilon(self.floor), largest(model.row_sums) > 0
-        margin = jnp.where(refining & curved, parameters.refining_margin, parameters.flat_margin)
-        least = margin.astype(self.floor.dtype) * eps * largest(model.gradient)
+    def at(self, model: Model, at_rest: Array, doubted: Array) -> "Regularisation":
+        """For the subproblem at a point. At one that is at rest, a floor could hide a saddle."""
+        parameters, eps = model.parameters, epsilon(self.floor)
+        curved = norm_inf(model.row_sums) > 0
+        margin = jnp.where(doubted & curved, parameters.refining_margin, parameters.flat_margin)
+        least = margin.astype(self.floor.dtype) * eps * norm_inf(model.gradient)
         # A convex QP can have a wrong inertia only by rounding, and is solved only if δ stays tiny.
         first = eps**0.5 if model.instances.quadratic else parameters.first_regularisation
         first = parameters.regularisation_decrease * first * model.hessian_norm
         return self._replace(
-            floor=jnp.maximum(jnp.where(stationary, 0, self.floor), least),
+            floor=jnp.maximum(jnp.where(at_rest, 0, self.floor), least),
             correction=jnp.where(self.correction > 0, self.correction, first),
         )
 

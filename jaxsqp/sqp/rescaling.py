@@ -10,7 +10,7 @@ from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.sqp.sizes import Sizes
 from jaxsqp.sqp.state import SolverState
 from jaxsqp.sqp.stopping import Assessment
-from jaxsqp.xla.lanes import branch, epsilon, every, largest, ratio, select
+from jaxsqp.xla.lanes import branch, epsilon, every, norm_inf, ratio, select
 
 
 def rescaled(
@@ -28,7 +28,7 @@ def rescaled(
         shares = _shares(model, sizes, step.direction, stale_share)
         shrinks = may_shrink & ~every(shares > stale_share)
         factors = jnp.where(too_small, sizes.reach, jnp.where(shrinks, shares, 1))
-        terms = largest(step.multipliers * sizes.rows)
+        terms = norm_inf(step.multipliers * sizes.rows)
         return shrinks | grows, factors, terms > parameters.cancelling_multipliers * sizes.slope
 
     no = jnp.zeros_like(grows)
@@ -75,7 +75,7 @@ def _shares(model: Model, sizes: Sizes, direction: Array, stale_share: float) ->
     """
     units, terms = model.variable_units, sizes.terms
     moving = jnp.maximum(jnp.abs(model.x) / units, jnp.abs(direction))
-    distance = largest(model.violations(model.values) / model.norms)
+    distance = norm_inf(model.violations(model.values) / model.norms)
     in_objective = terms._replace(slopes=jnp.abs(model.gradient)).sizes_at(moving)
     curved = stale_share * ratio(terms.slopes, terms.diagonal)
     least = jnp.maximum(distance, jnp.minimum(jnp.maximum(in_objective, curved), 1 / units))

@@ -16,7 +16,7 @@ from jaxsqp.sqp.qp.region import Region
 from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.state import Phase, SolverState
 from jaxsqp.sqp.stopping import Assessment
-from jaxsqp.xla.lanes import Mask, epsilon, largest, select, where
+from jaxsqp.xla.lanes import Mask, epsilon, norm_inf, select, where
 
 
 def hessian_weights(instances: Instances, state: SolverState) -> tuple[Array, Array]:
@@ -39,8 +39,8 @@ def model(usual: Model, phase: Phase | None) -> Model:
     """Without the objective. A multiplier is then a violation, and rows of unit length set ‖W‖."""
     if phase is None:
         return usual
-    violation = jnp.maximum(largest(usual.violations(usual.values)), epsilon(usual.x))
-    restoring, norm = phase.restoring, jnp.maximum(largest(usual.row_sums), 1)
+    violation = jnp.maximum(norm_inf(usual.violations(usual.values)), epsilon(usual.x))
+    restoring, norm = phase.restoring, jnp.maximum(norm_inf(usual.row_sums), 1)
     return usual._replace(
         restoring=restoring,
         objective_weight=(~restoring).astype(violation.dtype),
@@ -78,7 +78,7 @@ def next_phase(model: Model, point: Assessment, state: SolverState, may_begin: M
     # It also resets the multipliers, and large ones may be all that holds a feasible point back.
     # Growing ones get one fresh start. If they grow again, the problem has none.
     idle = jnp.maximum(state.counters.idle, jnp.where(last.retries > 0, 0, state.counters.growing))
-    retry = (idle >= parameters.most_relaxed) & (last.retries < parameters.most_retries)
+    retry = (idle >= parameters.most_idle) & (last.retries < parameters.most_retries)
     large = point.relative_multipliers > parameters.large_multipliers
     retry &= may_begin & ~last.restoring & (~point.feasible | large)
     ends = point.feasible | (infeasibility <= parameters.restored * last.mark)
@@ -101,9 +101,9 @@ def _switched(model: Model, state: SolverState) -> SolverState:
     at once give up the feasibility that was restored.
     """
     nothing, zero = jnp.zeros_like(state.multipliers), jnp.zeros_like(state.origin.objective)
-    multipliers = jnp.where(model.restoring, 0, largest(state.multipliers * model.row_units))
+    multipliers = jnp.where(model.restoring, 0, norm_inf(state.multipliers * model.row_units))
     radius = jnp.maximum(state.penalty.radius, multipliers)
-    violation = jnp.minimum(largest(model.violations(model.values)), 1)
+    violation = jnp.minimum(norm_inf(model.violations(model.values)), 1)
     objective = jnp.maximum(state.scales.objective, jnp.abs(model.at_x.objective))
     floor = model.parameters.phase_damping * jnp.where(model.restoring, objective, violation)
     return state._replace(

@@ -17,7 +17,7 @@ from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.search import Trial
 from jaxsqp.sqp.state import SolverState
-from jaxsqp.xla.lanes import Mask, epsilon, largest, ratio, select
+from jaxsqp.xla.lanes import Mask, epsilon, norm_inf, ratio, select
 
 
 def irregular(like: Array) -> np.ndarray:
@@ -34,23 +34,21 @@ def perturbation(model: Model, state: SolverState, verdict: Verdict) -> Array:
     degenerate bounds of a bang-bang control.
     """
     last, direction, probes = state.regularisation, state.last_step.direction, state.counters.probes
-    size, parameters = largest(direction), model.parameters
+    size, parameters = norm_inf(direction), model.parameters
     noise = (-parameters.probe_decrease) ** probes * irregular(direction)
     probe = jnp.where(last.indefinite, last.correction / 2, 0) * (ratio(direction, size) - noise)
     # Only the part of the error that δ left counts. The rest may be rounding in the multipliers.
     error = jnp.minimum(
-        largest(model.lagrangian_gradient(model.multipliers)), last.correction * size
+        norm_inf(model.lagrangian_gradient(model.multipliers)), last.correction * size
     )
-    push = jnp.where(last.curves_down(model), parameters.fallback_accuracy**2 * error, 0)
+    push = jnp.where(last.curves_down(model), parameters.symmetry_push * error, 0)
     return jnp.where(verdict.probing & ~verdict.doubted, probe, push * irregular(direction))
 
 
 def merit_of_probe(merit: Merit, step: QPStep, probing: Array) -> Merit:
     """The same function, which along a probe must fall by its curvature, and beyond doubt."""
-    doubt, bend = (
-        merit.noise + epsilon(merit.noise) ** 0.5 * merit.model.hessian_norm,
-        merit.curvature / 2,
-    )
+    doubt = merit.noise + epsilon(merit.noise) ** 0.5 * merit.model.hessian_norm
+    bend = merit.curvature / 2
     probe = merit._replace(
         slope=0 * bend,
         bend=bend,
@@ -91,5 +89,5 @@ def may_change_inertia(model: Model, trial: Trial, last: Array, multipliers: Arr
         return np.False_
     m = model.system.rows.n_constraints
     change = jnp.where(model.linear, 0, multipliers - last) * model.row_units
-    change = largest(change[:m]) / model.gradient_scale
+    change = norm_inf(change[:m]) / model.gradient_scale
     return jnp.maximum(trial.distance, change) > model.parameters.large_change

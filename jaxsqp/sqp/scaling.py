@@ -8,7 +8,7 @@ from jaxsqp.sqp.instances import Derivatives, Instances
 from jaxsqp.sqp.model import Model, Scales, build_model
 from jaxsqp.sqp.parameters import Parameters
 from jaxsqp.sqp.state import SolverState
-from jaxsqp.xla.lanes import epsilon, largest, ratio, select
+from jaxsqp.xla.lanes import epsilon, norm_inf, ratio, select
 
 
 def scaled_model(
@@ -39,7 +39,9 @@ def estimate_scales(
     rows = jnp.maximum(rows, jnp.where(first, 0, jnp.minimum(last.rows, 1)))
     objective = jnp.maximum(objective, epsilon(x) * jnp.minimum(last.objective, 1))
     if instances.weights is not None:  # the soft rows may be all there is to the objective
-        penalties = largest(jnp.where(jnp.isfinite(instances.weights), instances.weights * rows, 0))
+        penalties = norm_inf(
+            jnp.where(jnp.isfinite(instances.weights), instances.weights * rows, 0)
+        )
         objective = jnp.where(objective > epsilon(x) * penalties, objective, penalties)
     return Scales(variables, jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1))
 
@@ -52,7 +54,7 @@ def _function_sizes(at_x: Derivatives, variables: Array) -> tuple[Array, Array]:
     """Of each row and of the objective, where the variables have these sizes."""
     slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
     rows = jnp.maximum(at_x.row_lengths(variables), _magnitudes(at_x.constraints))
-    return rows, largest(jnp.maximum(slope, curvature * variables) * variables)
+    return rows, norm_inf(jnp.maximum(slope, curvature * variables) * variables)
 
 
 def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array:
@@ -63,7 +65,7 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array
     foreign, implausible = parameters.foreign_unit, parameters.implausible_unit
     slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
     (rows, objective), newton = _function_sizes(at_x, jnp.abs(x)), ratio(slope, curvature)
-    gain = largest(slope * newton)  # the objective's size, for a start at about zero
+    gain = norm_inf(slope * newton)  # the objective's size, for a start at about zero
     objective = jnp.where(objective > gain / implausible, objective, gain)
     rows = jnp.where(_is_rounding(parameters, x, at_x, rows), 0, rows)
     effect = at_x.matrices.map(jnp.square).transpose_times(ratio(1.0, rows**2))
@@ -76,7 +78,7 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array
     # A huge estimate needs a row and a second derivative behind it, or in a QP either.
     in_row, curved = effect > 0, curvature > 0
     confirmed = (in_row | curved) if instances.quadratic else (in_row & curved)
-    plausible = jnp.where(confirmed, jnp.inf, implausible * jnp.maximum(largest(x), 1))
+    plausible = jnp.where(confirmed, jnp.inf, implausible * jnp.maximum(norm_inf(x), 1))
     estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
 
     scales = jnp.clip(1, estimate / above, estimate * below)

@@ -9,7 +9,7 @@ from jaxsqp.linalg.gauss_newton import GaussNewton
 from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import scaled_rows
 from jaxsqp.sqp.qp.subproblem import QPStep
-from jaxsqp.xla.lanes import Mask, largest, only_if, ratio, repeat, select
+from jaxsqp.xla.lanes import Mask, norm_inf, only_if, ratio, repeat, select
 
 
 class Trial(NamedTuple):
@@ -17,9 +17,9 @@ class Trial(NamedTuple):
 
     x: Array
     length: Array  #: the paper's ρ, or zero if no step was accepted
-    share: Array  #: the same, relative to the first length that was tried
+    share: Array  #: the same, relative to the first length tried: exactly one if that passed
     distance: Array  #: how far x moved, in its units
-    change: Array  #: in the merit function
+    change: Array  #: in the merit function, at the last length tried even if it was rejected
     evaluations: Array
 
 
@@ -46,7 +46,7 @@ def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial
     """Shorten the step until the merit function falls enough. A full, `trusted` one need not."""
     model, instances, parameters = merit.model, merit.model.instances, merit.model.parameters
     _, on_lower, on_upper = model.system.rows.unstack(step.active)
-    ceiling = parameters.violation_growth * jnp.maximum(largest(model.violations(model.values)), 1)
+    ceiling = parameters.violation_growth * jnp.maximum(norm_inf(model.violations(model.values)), 1)
 
     def attempt(last: _Search) -> _Search:
         length, correction = last.length, last.correction
@@ -60,7 +60,7 @@ def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial
         objective, constraints, residuals = instances.values(x)
         values = scaled_rows(instances, x, constraints, model.row_units)
         change = merit(objective, values) - merit.start
-        sound = jnp.isfinite(change + objective) & (largest(model.violations(values)) <= ceiling)
+        sound = jnp.isfinite(change + objective) & (norm_inf(model.violations(values)) <= ceiling)
         again = accepted = sound & (merit.has_fallen(change, length) | (trusted & full))
         if correction is not None:
             wanted = step.factorised & full & jnp.isfinite(change)
@@ -80,19 +80,19 @@ def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial
             last = last._replace(correction=correction._replace(direction=v), length=length)
         return attempt(last)
 
-    size, no, correction = largest(step.direction), jnp.zeros_like(live), None
+    size, no, correction = norm_inf(step.direction), jnp.zeros_like(live), None
     longest = jnp.minimum(1, ratio(parameters.longest_step, size, 1))
     longest = jnp.ones_like(size) if instances.quadratic else longest
     if instances.options.correction and (instances.gauss_newton or not instances.linear.all()):
         correction = _Correction(jnp.zeros_like(model.x), model.values, model.at_x.residuals, no)
     searching = live & merit.descends & jnp.isfinite(size)
     last = _Search(model.x, longest, 0 * size, no.astype(jnp.int32), no, searching, correction)
-    if instances.peels:
+    if instances.unrolls_first_pass:
         last = select(searching, attempt(last), last)
     last = repeat(lambda last: last.searching, corrected_attempt, last)
     length, x = jnp.where(last.accepted, last.length, 0), jnp.where(last.accepted, last.x, model.x)
     share = jnp.where(length == longest, 1, length / longest)  # on a GPU, a / a need not be one
-    distance = largest((x - model.x) / model.variable_units)
+    distance = norm_inf((x - model.x) / model.variable_units)
     return Trial(x, length, share, distance, last.change, last.evaluations)
 
 
@@ -105,6 +105,6 @@ def _correct(merit: Merit, step: QPStep, full: _Correction) -> tuple[Array, Arra
         bent = full.residuals - model.at_x.residuals - matrices.residuals_times(d)
         gradient = model.objective_weight * matrices.residuals_transpose_times(bent)
     v, _ = model.system.solve(step.factors, step.kkt, gradient, unforeseen)
-    size = largest(v)
+    size = norm_inf(v)
     useful = (size > 0) & (size <= merit.longest_correction)
     return jnp.where(useful, v, 0), jnp.where(useful, 1, jnp.full_like(size, 0.5))

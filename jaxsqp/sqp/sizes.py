@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.state import SolverState
-from jaxsqp.xla.lanes import epsilon, largest, ratio
+from jaxsqp.xla.lanes import epsilon, norm_inf, ratio
 
 
 class Terms(NamedTuple):
@@ -19,11 +19,11 @@ class Terms(NamedTuple):
 
     slopes: Array  #: |∇f| + |B|ᵀ|λ|
     diagonal: Array  #: of |W|
-    floor: Array  #: under the variable's size
+    floor: Array  #: the least size of each variable
 
     def largest_at(self, x: Array) -> Array:
         """The largest term at a point with these magnitudes."""
-        return largest(x * (self.slopes + self.diagonal * x))
+        return norm_inf(x * (self.slopes + self.diagonal * x))
 
     def sizes_at(self, x: Array) -> Array:
         """Each magnitude or, if more, what would make that variable's term as large as any.
@@ -32,7 +32,7 @@ class Terms(NamedTuple):
         """
         term = self.largest_at(x)
         matters = ratio(term, self.slopes + jnp.sqrt(term) * jnp.sqrt(self.diagonal), 1)
-        sizes = jnp.maximum(jnp.minimum(matters, largest(x)), jnp.maximum(x, self.floor))
+        sizes = jnp.maximum(jnp.minimum(matters, norm_inf(x)), jnp.maximum(x, self.floor))
         return jnp.minimum(sizes, 1)
 
 
@@ -74,4 +74,4 @@ def measure(model: Model, state: SolverState) -> Sizes:
     effect += (slopes + model.row_sums + jnp.sqrt(term) * jnp.sqrt(terms.diagonal)) * (1 / term)
     second_order = met(magnitudes.hessian_times(sizes), sizes), met(model.row_sums)
     reach = ratio(model.parameters.reach, effect)
-    return Sizes(terms, sizes, rows, largest(model.gradient * sizes), *second_order, reach)
+    return Sizes(terms, sizes, rows, norm_inf(model.gradient * sizes), *second_order, reach)

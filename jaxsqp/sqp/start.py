@@ -7,7 +7,7 @@ from jaxsqp.linalg.system import Kkt
 from jaxsqp.sqp import bfgs
 from jaxsqp.sqp.hessian import first_hessian
 from jaxsqp.sqp.instances import Derivatives, Instances
-from jaxsqp.sqp.model import Scales, are_finite, build_model, far
+from jaxsqp.sqp.model import Scales, are_finite, big, build_model
 from jaxsqp.sqp.penalty import first_penalty
 from jaxsqp.sqp.qp.subproblem import WarmStart
 from jaxsqp.sqp.regularisation import Regularisation
@@ -55,7 +55,7 @@ def first_state(instances: Instances, x: Array, warm: Array | None) -> SolverSta
     )
 
 
-def estimate_units(
+def update_scales(
     instances: Instances, state: SolverState, at_x: Derivatives
 ) -> tuple[SolverState, Array]:
     """Estimate any stale scales. Also gives the lanes that have a new start, and so no step."""
@@ -114,7 +114,7 @@ def _least_squares(instances: Instances, x: Array, at_x: Derivatives, scales: Sc
     zero = jnp.zeros_like(scales.objective)
     model = build_model(instances, x, zero, at_x, scales, scales.rows, zero)
     fitted = instances.rows.is_equality & ~model.soft
-    kkt = Kkt(zero + 1, jnp.where(fitted, zero + epsilon(x) ** -0.5, 1 / far(x)), zero + 1)
+    kkt = Kkt(zero + 1, jnp.where(fitted, zero + epsilon(x) ** -0.5, 1 / big(x)), zero + 1)
     workspace = model.system.matrices.assemble()
     _, (_, found) = model.system.factorise(workspace, kkt, model.gradient, 0 * model.norms)
     return jnp.where(fitted, found / model.row_units, 0)

@@ -62,8 +62,8 @@ class Penalty(NamedTuple):
 class Hessian(NamedTuple):
     """Whether W has the curvature of each kind of row, or else what approximates it."""
 
-    residuals: Array | None
-    constraints: Array | None
+    has_residuals: Array | None
+    has_constraints: Array | None
     secant: Secant | None
 
 
@@ -82,14 +82,15 @@ class Checkpoint(NamedTuple):
 
     x: Array
     multipliers: Array
-    floor: Array  #: under δ
+    floor: Array  #: the least δ
     objective: Array
     values: Array
 
 
 class Watchdog(NamedTuple):
     checkpoint: Checkpoint
-    trusted: Array  #: steps taken on trust; below zero, shortened ones to go until trust begins
+    waiting: Array  #: how many more steps must be shortened before one is trusted
+    trusted: Array  #: how many have been taken on trust
 
 
 class Counters(NamedTuple):
@@ -99,7 +100,7 @@ class Counters(NamedTuple):
     idle: Array  #: neither the merit function nor the error fell
     growing: Array  #: huge multipliers grew at a feasible point
     rough: Array  #: the step was as short as at a kink; any other takes one off
-    far: Array  #: x was far away
+    diverging: Array  #: x was far away
     undefined: Array  #: the derivatives were not finite
     probes: Array  #: x was stationary, but might have been a saddle
 

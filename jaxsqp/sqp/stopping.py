@@ -10,7 +10,7 @@ from jaxsqp.sqp.accuracy import is_at_zero, is_settled
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.sizes import Sizes, measure
 from jaxsqp.sqp.state import Point, Residuals, SolverState
-from jaxsqp.xla.lanes import dot, epsilon, largest, ratio, where
+from jaxsqp.xla.lanes import dot, epsilon, norm_inf, ratio, where
 
 
 class Assessment(NamedTuple):
@@ -25,13 +25,13 @@ class Assessment(NamedTuple):
     in_rounding: Array  #: whether rounding could explain all that is left of the gradient
     allowance: Array  #: the violation that each row is allowed
     tolerance: Array  #: and the residual, at which its multiplier is complementary too
-    kkt_error: Array  #: the paper's D, free of units
+    scaled_error: Array  #: the paper's D, free of units
     multiplier_norm: Array  #: the most that the objective rises as infeasibility falls by one
     relative_multipliers: Array  #: the same, as a multiple of the gradient
     huge_multipliers: Array
     distance: Array  #: no shorter step satisfies the linearised rows
-    far: Array  #: x has grown, or the objective has fallen, beyond any sensible size
-    nearly_feasible: Array  #: for a point of that size
+    diverging: Array  #: x has grown, or the objective has fallen, beyond any sensible size
+    feasible_for_its_size: Array
 
     @property
     def stationary(self) -> Array:
@@ -49,7 +49,7 @@ class _Yardstick(NamedTuple):
     model: Model
     sizes: Sizes
     slope: Array  #: the largest force of the objective, or of a soft row
-    floor: Array  #: under that
+    floor: Array  #: the least slope that counts
     first_units: Array  #: the variables' first scales, if they were larger than the units
     unseen: Array  #: how many times the visible rounding is allowed for
 
@@ -73,9 +73,9 @@ def assess(model: Model, state: SolverState) -> Assessment:
     if model.weights is not None:
         side = jnp.where(values > 0, model.weights, where(model.equality, -model.weights, 0))
         side = jnp.where(model.soft, side, 0) * model.objective_weight
-        slope = jnp.maximum(slope, largest(jnp.where(model.soft, multipliers * sizes.rows, 0)))
+        slope = jnp.maximum(slope, norm_inf(jnp.where(model.soft, multipliers * sizes.rows, 0)))
     floor = jnp.minimum(parameters.least_gradient * origin.objective_scale, 1)
-    unseen = jnp.where(stuck, parameters.unseen_rounding / jnp.minimum(largest(units), 1), 0)
+    unseen = jnp.where(stuck, parameters.unseen_rounding / jnp.minimum(norm_inf(units), 1), 0)
     yardstick = _Yardstick(
         model, sizes, slope, floor, jnp.maximum(origin.scales / units, 1), unseen
     )
@@ -85,14 +85,14 @@ def assess(model: Model, state: SolverState) -> Assessment:
     row_scales = model.system.rows.stack(state.scales.rows, units, units) / model.row_units
     violations, plain = model.violations(values), feasibility_tol / model.row_units
     allowance = yardstick.allowed(feasibility_tol * row_scales, plain, sizes.rows, model.norms)
-    feasibility, scaled = largest(violations / allowance), tol * gradient_scale
+    feasibility, scaled = norm_inf(violations / allowance), tol * gradient_scale
     slack = jnp.abs(values) - jnp.where(stuck, allowance, ROUNDING * eps * sizes.rows)
-    complementarity = largest((multipliers - side) * jnp.maximum(slack, 0)) / scaled
+    complementarity = norm_inf((multipliers - side) * jnp.maximum(slack, 0)) / scaled
     error = jnp.maximum(jnp.maximum(stationarity, complementarity), feasibility)
 
     # Farkas's lemma: no step shorter than λᵀc / ‖Bᵀλ‖ satisfies the linearised rows. The violation
     # is stationary once that is as good as infinite.
-    distance = ratio(jnp.maximum(dot(multipliers, values), 0), largest(gradient), jnp.inf)
+    distance = ratio(jnp.maximum(dot(multipliers, values), 0), norm_inf(gradient), jnp.inf)
     infinite = eps**-parameters.infinite_power
     blocked = ratio(jnp.maximum(infinite, 1 / parameters.nearly_feasible), distance, jnp.inf)
     blocked = jnp.where((feasibility > 1) & (dot(multipliers, values) > 0), blocked, jnp.inf)
@@ -104,22 +104,22 @@ def assess(model: Model, state: SolverState) -> Assessment:
     beyond = jnp.maximum(jnp.abs(gradient) - ROUNDING * eps * terms, 0) / least_fall
     hidden = jnp.where(sizes.reach > 1, beyond * sizes.reach, 0)
     too_small = ((error <= 1) | stuck) & (hidden > 1) & (sizes.reach > 1 / parameters.reach)
-    error = jnp.maximum(error, largest(where(model.restoring, hidden * too_small, hidden)))
+    error = jnp.maximum(error, norm_inf(where(model.restoring, hidden * too_small, hidden)))
 
     gaps, excess = jnp.where(multipliers == side, violations, values), abs(gradient) - eps * terms
     settled = is_settled(model, state.last_step, sizes, slope, excess, gaps)
-    multiplier_norm, cost = largest(multipliers * row_scales), model.cost()
+    multiplier_norm, cost = norm_inf(multipliers * row_scales), model.cost()
     relative_multipliers = multiplier_norm / jnp.maximum(gradient_scale, state.scales.objective)
     height = jnp.maximum(jnp.abs(origin.objective), jnp.maximum(origin.objective_scale, 1))
-    far = largest(model.x / jnp.maximum(origin.scales, 1)) > parameters.divergence
+    grown = norm_inf(model.x / jnp.maximum(origin.scales, 1)) > parameters.divergence
     residuals = Residuals(
-        violation=largest(violations * model.row_units),
-        stationarity=largest(gradient / units),
-        complementarity=largest(
+        violation=norm_inf(violations * model.row_units),
+        stationarity=norm_inf(gradient / units),
+        complementarity=norm_inf(
             where(model.equality & ~model.soft, 0, multipliers - side) * values
         ),
     )
-    infeasibility, active = largest(violations / row_scales), _active(yardstick, row_scales)
+    infeasibility, active = norm_inf(violations / row_scales), _active(yardstick, row_scales)
     complementary = scaled / (jnp.abs(multipliers) + eps * gradient_scale)
     tolerance = jnp.minimum(complementary, feasibility_tol * model.norms)
     return Assessment(
@@ -132,13 +132,13 @@ def assess(model: Model, state: SolverState) -> Assessment:
         in_rounding=(resolved <= 1) & (feasibility <= 1),
         allowance=allowance,
         tolerance=jnp.minimum(allowance, tolerance + ROUNDING * eps * sizes.rows) / 2,
-        kkt_error=largest(violations) + largest(gradient) / state.scales.objective,
+        scaled_error=norm_inf(violations) + norm_inf(gradient) / state.scales.objective,
         multiplier_norm=multiplier_norm * model.objective_weight,
         relative_multipliers=relative_multipliers,
         huge_multipliers=(feasibility <= 1) & (relative_multipliers > infinite),
         distance=distance,
-        far=far | (origin.objective - cost > parameters.divergence**2 * height),
-        nearly_feasible=largest(violations / model.norms) < 1 / infinite,
+        diverging=grown | (origin.objective - cost > parameters.divergence**2 * height),
+        feasible_for_its_size=norm_inf(violations / model.norms) < 1 / infinite,
     )
 
 
@@ -149,16 +149,16 @@ def _stationarity(
     if rounding excuses it whatever its size, and the terms that were rounded."""
     model, sizes, slope, floor, first_units, _ = yardstick
     eps, units, (tol, _) = epsilon(gradient), model.variable_units, model.tolerances
-    plain = tol * units * jnp.maximum(1, largest(model.gradient / units))
-    at_rest = yardstick.negligible(sizes.variables, first_units, floor)
+    plain = tol * units * jnp.maximum(1, norm_inf(model.gradient / units))
+    negligible = yardstick.negligible(sizes.variables, first_units, floor)
     # Multipliers that are huge only to cancel each other excuse no more than a few tolerances.
-    slopes = jnp.minimum(sizes.terms.slopes, at_rest / eps)
+    slopes = jnp.minimum(sizes.terms.slopes, negligible / eps)
     terms, in_units = slopes + sizes.second_order, slopes + sizes.second_order_in_units
-    resolved = largest(gradient / yardstick.allowed(at_rest, plain, terms, in_units))
+    resolved = norm_inf(gradient / yardstick.allowed(negligible, plain, terms, in_units))
     # Rounding excuses a large gradient only if it leaves x itself accurate, and a further step has
     # had its chance to remove the error.
     large = model.parameters.unseen_rounding * tol * jnp.maximum(slope, 1) / sizes.variables
-    unexcused = jnp.where(last > eps**0.5, largest(gradient / jnp.minimum(2 * plain, large)), 0)
+    unexcused = jnp.where(last > eps**0.5, norm_inf(gradient / jnp.minimum(2 * plain, large)), 0)
     return jnp.maximum(resolved, unexcused), resolved, terms
 
 
@@ -169,7 +169,7 @@ def _active(yardstick: _Yardstick, row_scales: Array) -> Array:
     first_rows = model.system.rows.stack(first_rows, first_units, first_units)
     # A multiplier that would move x against the curvature counts, however steep the start was.
     least = yardstick.negligible(
-        sizes.rows, first_rows, jnp.minimum(floor, largest(model.row_sums))
+        sizes.rows, first_rows, jnp.minimum(floor, norm_inf(model.row_sums))
     )
     size = jnp.abs(model.multipliers)
     active = where(model.equality, True, size > least)

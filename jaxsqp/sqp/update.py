@@ -14,7 +14,7 @@ from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.search import Trial
 from jaxsqp.sqp.state import LogEntry, SolverState
 from jaxsqp.sqp.stopping import Assessment
-from jaxsqp.xla.lanes import epsilon, every, largest, ratio, select
+from jaxsqp.xla.lanes import epsilon, every, norm_inf, ratio, select
 
 
 def update(
@@ -36,13 +36,14 @@ def update(
     stayed = state._replace(
         x=jnp.where(undefined & ~verdict.restarted, (model.x + state.previous_x) / 2, state.x),
         iterations=state.iterations + undefined,
+        evaluations=state.evaluations + (state.running & (undefined | verdict.restarted)),
         counters=select(step.warm_start.postponed, last.counters, state.counters),
     )
     moved = _moved(state, point, verdict.probing, posed, step, merit, trial)
     state = select(verdict.moving, moved, stayed)
 
     violation, *errors = point.here.residuals
-    taken = trial.length, largest(merit.region.radius), largest(last.penalty.shift)
+    taken = trial.length, norm_inf(merit.region.radius), norm_inf(last.penalty.shift)
     shown = (jnp.where(verdict.moving, part, 0) for part in taken)
     entry = LogEntry(point.here.objective, violation, jnp.maximum(*errors), *shown)
     counted = last.running & ~(state.running & (state.iterations == last.iterations))
@@ -65,8 +66,8 @@ def _moved(
     ordinary = ~probing & ~model.restoring  # a step of SQP, on the paper's θ
     relaxed = ordinary & _has_relaxed_a_row(model, step, point)
     multipliers = _multipliers(model, state.multipliers, step, relaxed, accepted)
-    multipliers = jnp.where(point.far, 0, multipliers)
-    penalty = next_penalty(state.penalty, merit, step, trial.length, point.kkt_error, relaxed)
+    multipliers = jnp.where(point.diverging, 0, multipliers)
+    penalty = next_penalty(state.penalty, merit, step, trial.length, point.scaled_error, relaxed)
 
     tested = state.regularisation.after_qp(posed, step.delta, step.cycled & ~probing)
     bend = jnp.maximum(jnp.abs(merit.slope), jnp.where(accepted, 0, -merit.curvature))
@@ -100,7 +101,7 @@ def _moved(
 
 def _has_relaxed_a_row(model: Model, step: QPStep, point: Assessment) -> Array:
     """Whether the subproblem was elastic: c + B d violates a row by more than its accuracy."""
-    size = largest(step.direction)
+    size = norm_inf(step.direction)
     inexact = jnp.where(step.cycled, model.parameters.fallback_accuracy * size, 0)
     error = (epsilon(size) ** 0.5 * (1 + size) + inexact) * model.norms
     return ~every(model.violations(step.values) - error <= point.allowance)
@@ -108,11 +109,9 @@ def _has_relaxed_a_row(model: Model, step: QPStep, point: Assessment) -> Array:
 
 def _multipliers(model: Model, last: Array, step: QPStep, relaxed: Array, accepted: Array) -> Array:
     """The next ones, in the user's units."""
-    size, usual = (
-        largest(step.direction),
-        jnp.maximum(model.gradient_scale, largest(model.multipliers)),
-    )
-    cut = ratio(model.parameters.relaxed_multipliers * usual, largest(step.multipliers), 1)
+    size = norm_inf(step.direction)
+    usual = jnp.maximum(model.gradient_scale, norm_inf(model.multipliers))
+    cut = ratio(model.parameters.relaxed_multipliers * usual, norm_inf(step.multipliers), 1)
     new = jnp.where(relaxed, jnp.minimum(1, cut), 1) * step.multipliers / model.row_units
     # A rejected direction gives no better multipliers, unless it was too short to be judged.
     return select(accepted | (size**2 < epsilon(size) ** 0.5), new, last)

@@ -25,15 +25,16 @@ def first_watchdog(instances: Instances, x: Array, multipliers: Array) -> Watchd
     if instances.quadratic or wanted is False or (wanted is None and instances.gauss_newton):
         return None
     zero = jnp.zeros_like(x[0])
-    return Watchdog(Checkpoint(x, multipliers, zero, zero, multipliers), zero - _delay(instances))
+    checkpoint = Checkpoint(x, multipliers, zero, zero, multipliers)
+    return Watchdog(checkpoint, zero + _delay(instances), zero)
 
 
 def trusts(model: Model, watchdog: Watchdog | None) -> Mask:
     """Whether the next full step is accepted whatever its merit."""
     if watchdog is None:
         return np.False_
-    count = watchdog.trusted
-    return (count >= 0) & (count < model.parameters.most_trusted) & ~model.restoring
+    in_time = watchdog.trusted < model.parameters.most_trusted
+    return (watchdog.waiting == 0) & in_time & ~model.restoring
 
 
 def watch(
@@ -42,23 +43,21 @@ def watch(
     """The state after the watchdog has had its say, and whether no step is on trust."""
     if last.watchdog is None:
         return moved, np.True_
-    model, instances, count = merit.model, merit.model.instances, last.watchdog.trusted
+    model, instances, (saved, waiting, trusted) = merit.model, merit.model.instances, last.watchdog
     values, floor = model.values * model.row_units, last.regularisation.floor
     here = Checkpoint(model.x, last.multipliers, floor, model.at_x.objective, values)
-    saved = select(count <= 0, here, last.watchdog.checkpoint)
+    saved = select(trusted == 0, here, saved)
     goal = merit(saved.objective, saved.values / model.row_units) + merit.noise
-    recovered = jnp.where(trial.length > 0, merit.start + trial.change <= goal, count == 0)
-    back = ~recovered & (count >= model.parameters.most_trusted)
+    recovered = jnp.where(trial.length > 0, merit.start + trial.change <= goal, trusted == 0)
+    back = ~recovered & (waiting == 0) & (trusted >= model.parameters.most_trusted)
+    on_trust = (waiting == 0) & ~recovered & ~back & ~model.restoring
 
-    # Full steps that need no trust start the wait again.
-    delay, rest = (
-        _delay(instances),
-        1 if instances.options.watchdog else model.parameters.watchdog_rest,
-    )
-    waited = jnp.where(trial.share < 1, jnp.minimum(count + 1, 0), jnp.minimum(count, -delay))
-    trusting = jnp.where(recovered, 0, jnp.where(back, -rest, count + 1))
-    count = jnp.where((count < 0) | ((count == 0) & recovered), waited, trusting)
-    count = where(model.restoring, -delay, count)
+    # A shortened step ends a part of the wait. A full one that needed no trust starts it again.
+    delay = _delay(instances)
+    waited = jnp.where(trial.share < 1, jnp.maximum(waiting - 1, 0), jnp.maximum(waiting, delay))
+    rest = 1 if instances.options.watchdog else model.parameters.watchdog_rest
+    waiting = jnp.where(on_trust | (trusted > 0), jnp.where(back, rest, 0), waited)
+    watchdog = Watchdog(saved, where(model.restoring, delay, waiting), (trusted + 1) * on_trust)
 
     shift = first_penalty(instances.options, saved.multipliers).shift
     returned = moved._replace(
@@ -67,8 +66,7 @@ def watch(
         penalty=moved.penalty._replace(shift=shift),
         regularisation=Regularisation(saved.floor, 0 * saved.floor, saved.floor < 0),
     )
-    moved = select(back, returned, moved)._replace(watchdog=Watchdog(saved, count))
-    return moved, (count <= 0) & ~back
+    return select(back, returned, moved)._replace(watchdog=watchdog), ~on_trust & ~back
 
 
 def _delay(instances: Instances) -> float:

@@ -88,10 +88,8 @@ class Graph:
             blocks = [self._block(part, inputs[1:], block, True) for part in params["branches"]]
             inputs = inputs[:1]
         elif name in MOVABLE:
-            key, homes = (
-                computation(equation, inputs),
-                {self.home.get(a) for a in variables(inputs)},
-            )
+            key = computation(equation, inputs)
+            homes = {self.home.get(atom) for atom in variables(inputs)}
             while block.parent and not block.conditional and block not in homes:
                 block = block.parent
             outer: Block | None = block

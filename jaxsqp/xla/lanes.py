@@ -55,7 +55,7 @@ def dot(a: Array, b: Array | float) -> Array:
     return total(terms) if _is_tiny(terms := a * b) else lax.reduce_sum(terms, (0,))
 
 
-def largest(vector: Array) -> Array:
+def norm_inf(vector: Array) -> Array:
     """The largest magnitude in each lane; zero for an empty vector."""
     if _is_tiny(sizes := lax.abs(vector)):
         return _written_out(lax.max, sizes, 0)

@@ -33,7 +33,10 @@ def step(norm, *data):
     one, equality = jnp.ones(1), jnp.asarray(EQUALITY)[:, None]
     norms, zero = jnp.sqrt(jnp.sum(jacobian**2, axis=1)), 0 * one
     instances = types.SimpleNamespace(
-        parameters=PARAMETERS, quadratic=True, peels=False, admits=lambda wanting, live: True
+        parameters=PARAMETERS,
+        quadratic=True,
+        unrolls_first_pass=False,
+        admits=lambda wanting, live: True,
     )
     model = Model(*[None] * len(Model._fields))._replace(
         instances=instances,

@@ -29,10 +29,8 @@ def are_wrong(
     """Whether J or W fails on a random vector. So does a W that a rule made unsymmetric."""
     random = np.random.default_rng(0)
     numbers = random.uniform(0.5, 1.5, x.size) * random.choice([-1, 1], x.size)
-    probe, share = (
-        varying(jnp.asarray(numbers, x.dtype), axes_of(x)),
-        mode_tolerance(calculus, x.dtype),
-    )
+    probe = varying(jnp.asarray(numbers, x.dtype), axes_of(x))
+    share = mode_tolerance(calculus, x.dtype)
 
     def differs(pattern: Pattern | None, entries: Array, true: Array, floor: Array) -> Array:
         used, terms = _times(pattern, entries, probe)

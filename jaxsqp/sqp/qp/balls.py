@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.xla.lanes import dot, largest, ratio, repeat
+from jaxsqp.xla.lanes import dot, norm_inf, ratio, repeat
 
 
 class Face(NamedTuple):
@@ -36,7 +36,7 @@ def _sum_norm(vector: Array) -> Array:
 
 
 def _length(vector: Array) -> Array:
-    size = largest(vector)  # divided out first, so that squares neither overflow nor vanish
+    size = norm_inf(vector)  # divided out first, so that squares neither overflow nor vanish
     unit = ratio(vector, size)
     return size * jnp.sqrt(dot(unit, unit))
 
@@ -64,7 +64,7 @@ def _onto_cross_polytope(point: Array, radius: Array) -> Face:
         return jnp.maximum(jnp.sum(support, axis=0, dtype=point.dtype), 1)
 
     # Entries are measured from the largest, so that a small radius is not lost in rounding.
-    below = size - largest(point)
+    below = size - norm_inf(point)
 
     def kept(support: Array) -> Array:
         mean = jnp.sum(jnp.where(support, below, 0), axis=0) / count(support)
@@ -82,7 +82,7 @@ def _onto_cross_polytope(point: Array, radius: Array) -> Face:
 
 
 NORMS = {
-    "l1": Norm(_sum_norm, largest, _onto_box, separable=True),
+    "l1": Norm(_sum_norm, norm_inf, _onto_box, separable=True),
     "l2": Norm(_length, _length, _onto_sphere, separable=False),
-    "linf": Norm(largest, _sum_norm, _onto_cross_polytope, separable=False),
+    "linf": Norm(norm_inf, _sum_norm, _onto_cross_polytope, separable=False),
 }

@@ -17,11 +17,11 @@ from jax import Array
 
 from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
-from jaxsqp.sqp.model import Model, far
+from jaxsqp.sqp.model import Model, big
 from jaxsqp.sqp.qp.balls import Face
 from jaxsqp.sqp.qp.region import Region
 from jaxsqp.sqp.regularisation import Regularisation
-from jaxsqp.xla.lanes import dot, epsilon, largest, ratio, select, where
+from jaxsqp.xla.lanes import dot, epsilon, norm_inf, ratio, select, where
 
 
 class PrimalDual(NamedTuple):
@@ -65,7 +65,7 @@ class Dual(NamedTuple):
     ) -> "Dual":
         squares = model.norms**2
         if not region.norm.separable:  # a step that differed by row would change the projection
-            common = largest(jnp.where(region.in_ball, squares, 0))
+            common = norm_inf(jnp.where(region.in_ball, squares, 0))
             squares = jnp.where(region.in_ball, common, squares)
         schur = squares * (1 / (model.hessian_norm + regularisation.floor))
         return cls(model, gradient, region, regularisation, schur + _nu(region))
@@ -78,7 +78,7 @@ class Dual(NamedTuple):
         """The multipliers after one, which is scaled by that diagonal."""
         return point.multipliers + length * point.residual / self.schur
 
-    def at_rest(self) -> PrimalDual:
+    def zero_step(self) -> PrimalDual:
         """No step, and the multipliers of Λ that are nearest to the model's."""
         multipliers = self.region.project(self.model.multipliers).point
         residual = self.model.values - self.nu * multipliers
@@ -98,7 +98,7 @@ class Dual(NamedTuple):
         # A bound is eliminated exactly, so the least weight does it no harm.
         least = jnp.minimum(epsilon(delta) ** model.parameters.least_proximal_power, proximal / 2)
         ridge = where(model.system.rows.is_bound, least, proximal) * self.schur + self.nu
-        ridge = jnp.where(newton.face.free, ridge + newton.ridge, far(delta) * self.schur)
+        ridge = jnp.where(newton.face.free, ridge + newton.ridge, big(delta) * self.schur)
         # The least pivot acts like δ, so a few huge entries of W must not set it by themselves.
         norm = model.hessian_norm
         return Kkt(

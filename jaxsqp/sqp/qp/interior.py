@@ -14,7 +14,7 @@ from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
 from jaxsqp.sqp.qp.balls import Face
 from jaxsqp.sqp.qp.dual import Damping, Dual, Newton, PrimalDual
-from jaxsqp.xla.lanes import dot, epsilon, every, largest, ratio, select, where
+from jaxsqp.xla.lanes import dot, epsilon, every, norm_inf, ratio, select, where
 
 Sides = tuple[Array, Array]  #: for the lower sides of the box and the upper ones
 
@@ -37,9 +37,9 @@ def start(dual: Dual, damping: Damping) -> tuple[Path, Newton]:
     and from further the multipliers begin so large that the proximal term holds them there.
     """
     model, (low, high), closed = dual.model, dual.region.box(), _closed(dual)
-    guess = dual.at_rest().multipliers
-    distance = jnp.maximum(largest(model.violations(model.values) / model.norms), 1)
-    force = jnp.maximum(model.gradient_scale, largest(guess))
+    guess = dual.zero_step().multipliers
+    distance = jnp.maximum(norm_inf(model.violations(model.values) / model.norms), 1)
+    force = jnp.maximum(model.gradient_scale, norm_inf(guess))
     product = distance * jnp.maximum(force, model.hessian_norm * distance)
     slack = jnp.maximum(-model.values, distance * model.norms)
     one_sided = low + jnp.minimum(product / slack, (high - low) / 2)
@@ -52,7 +52,7 @@ def start(dual: Dual, damping: Damping) -> tuple[Path, Newton]:
 def advance(
     dual: Dual, last: Path, newton: Newton, kkt: Kkt, factors: Factors, predictor: PrimalDual
 ) -> tuple[Path, Newton, PrimalDual, Array, Array]:
-    """After a pass: the next, the corrected step, its active rows, and whether that will not do."""
+    """After a pass: the next, the corrected step, its active rows, and whether to go on."""
     model, parameters, closed = dual.model, dual.model.parameters, _closed(dual)
     (gaps, slacks), centre, eps = last, newton.face.point, epsilon(kkt.delta)
     barrier = _each(jnp.divide, slacks, gaps)
@@ -69,7 +69,7 @@ def advance(
             slacks,
             in_slacks,
         )
-        return Path(in_gaps, in_slacks), largest(jnp.maximum(jnp.maximum(*falls), 0))
+        return Path(in_gaps, in_slacks), norm_inf(jnp.maximum(jnp.maximum(*falls), 0))
 
     def after(length: Array, change: Path) -> tuple[Path, Array]:
         path = Path(
@@ -94,7 +94,7 @@ def advance(
     moved, gap = after(length, change)
 
     accuracy = parameters.fallback_accuracy ** (2 if model.instances.quadratic else 1)
-    size, sizes = largest(point.direction), abs(point.multipliers)
+    size, sizes = norm_inf(point.direction), abs(point.multipliers)
     gain = abs(dot(dual.gradient, point.direction)) + dot(sizes, model.violations(model.values))
     near = every(dual.errors(point)[0] <= accuracy * size * model.norms)
     # With a gap above rounding, a row whose multiplier is small may not yet look active.

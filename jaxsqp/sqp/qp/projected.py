@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.qp.dual import Dual, Newton, PrimalDual
-from jaxsqp.xla.lanes import dot, epsilon, largest, select
+from jaxsqp.xla.lanes import dot, epsilon, norm_inf, select
 
 
 class Faces(NamedTuple):
-    left: Array  #: how many have been
+    visited: Array  #: how many faces have been tried and left
     changes: Array  #: how many rows changed on leaving the last
 
 
@@ -36,9 +36,9 @@ def advance(
     if model.instances.quadratic:
         # Near an ill-conditioned vertex a long step has a small residual. An LP can ask for more,
         # since it has no W to lose in rounding.
-        accuracy = jnp.where(largest(model.row_sums) > 0, accuracy, accuracy**2)
+        accuracy = jnp.where(norm_inf(model.row_sums) > 0, accuracy, accuracy**2)
     errors, wanted = dual.errors(point)
-    wrong = errors > accuracy * largest(point.direction) * model.norms + tolerance
+    wrong = errors > accuracy * norm_inf(point.direction) * model.norms + tolerance
     # In a row that stays free the error is the proximal term's, and the face is right. One sum
     # counts both kinds: all the rows that stay add up to less than one.
     stays = wanted.free & face.free & dual.region.norm.separable
@@ -46,8 +46,8 @@ def advance(
     changes, held_back = jnp.floor(wrong), (wrong > 0) & (wrong < 1)
     held_back &= newton.damping.proximal > newton.damping.least
     unsolved, judged = (changes >= 1) | held_back, live & sound
-    cycling = (changes > last.changes + 2) & (last.left >= parameters.first_faces)
-    left = jnp.where(cycling, parameters.most_faces, last.left + (changes >= 1))
+    cycling = (changes > last.changes + 2) & (last.visited >= parameters.first_faces)
+    visited = jnp.where(cycling, parameters.most_faces, last.visited + (changes >= 1))
 
     target = dual.gradient_step(point, parameters.dual_step)
     if dual.region.norm.separable:
@@ -59,4 +59,4 @@ def advance(
     if face.shrink is None:  # a box has no curvature
         moved = moved._replace(ridge=newton.ridge)
     newton = select(judged & unsolved, moved, newton._replace(damping=damping))
-    return select(judged, Faces(left, changes), last), newton, live & (unsolved | ~sound)
+    return select(judged, Faces(visited, changes), last), newton, live & (unsolved | ~sound)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
 from jaxsqp.sqp.qp.dual import Damping, Dual, Newton, PrimalDual
-from jaxsqp.xla.lanes import dot, epsilon, every, largest, ratio, repeat, select
+from jaxsqp.xla.lanes import dot, epsilon, every, norm_inf, ratio, repeat, select
 
 
 class Stage(NamedTuple):
@@ -24,7 +24,7 @@ class Stage(NamedTuple):
 
 def start(dual: Dual, damping: Damping) -> tuple[Stage, Newton]:
     """The first stage, and its first pass."""
-    point, one = dual.at_rest(), jnp.ones_like(damping.delta)
+    point, one = dual.zero_step(), jnp.ones_like(damping.delta)
     stage = Stage(point, dual.model.parameters.stage_decrease * one, point.multipliers, one > 0)
     return stage, _newton(dual, stage, damping._replace(proximal=damping.least))
 
@@ -32,11 +32,11 @@ def start(dual: Dual, damping: Damping) -> tuple[Stage, Newton]:
 def advance(
     dual: Dual, last: Stage, newton: Newton, kkt: Kkt, factors: Factors, full: PrimalDual
 ) -> tuple[Stage, Newton, PrimalDual, Array, Array]:
-    """After a pass: the next, the step so far, its active rows, and whether that will not do."""
+    """After a pass: the next, the step so far, its active rows, and whether to go on."""
     model, parameters, eps = dual.model, dual.model.parameters, epsilon(kkt.delta)
 
     def solves(point: PrimalDual, accuracy: float) -> Array:
-        allowed = (accuracy * largest(point.direction) + eps) * model.norms
+        allowed = (accuracy * norm_inf(point.direction) + eps) * model.norms
         return factors.definite & every(dual.errors(point)[0] <= allowed)
 
     searched = _search(dual, last, full, factors.definite & ~last.fresh)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.qp.balls import Face, Norm
-from jaxsqp.xla.lanes import Mask, dot, largest, where
+from jaxsqp.xla.lanes import Mask, dot, norm_inf, where
 
 
 class Region(NamedTuple):
-    """Λ, for a shift p and a radius r in each row.
+    """Λ, for a shift p and a radius r in each row. It holds multipliers, and is no trust region.
 
     An equality's multiplier ranges over [p - r, p + r], and an inequality's over the part of that
     which is not negative. A row whose radius is infinite is never relaxed. If the norm is not L1,
@@ -74,4 +74,4 @@ class Region(NamedTuple):
         return jnp.where(self.in_ball, vector, 0)
 
     def _ball_radius(self) -> Array:
-        return largest(self._of_ball(self.radius))
+        return norm_inf(self._of_ball(self.radius))

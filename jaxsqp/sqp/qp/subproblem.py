@@ -13,7 +13,7 @@ from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
 from jaxsqp.sqp.qp import interior, projected, proximal
 from jaxsqp.sqp.qp.dual import Damping, Dual, Newton, PrimalDual
-from jaxsqp.xla.lanes import branch, epsilon, largest, only_if, repeat, select
+from jaxsqp.xla.lanes import branch, epsilon, norm_inf, only_if, repeat, select
 
 
 class WarmStart(NamedTuple):
@@ -58,11 +58,14 @@ class _Pass(NamedTuple):
 
 
 def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, live: Array) -> QPStep:
-    """Solve the subproblem from the model's multipliers, each row to its `tolerance`."""
+    """Solve the subproblem from the model's multipliers, each row to its `tolerance`.
+
+    If the passes run out, the last step is returned. The merit function judges it like any other.
+    """
     model, parameters, separable = dual.model, dual.model.parameters, dual.region.norm.separable
     fallback: Any = interior if separable else proximal
     least = epsilon(tolerance) ** parameters.least_proximal_power
-    least /= jnp.maximum(largest(model.multipliers) / model.hessian_norm, 1)
+    least /= jnp.maximum(norm_inf(model.multipliers) / model.hessian_norm, 1)
     damping = Damping(dual.regularisation.floor, warm.proximal, least)
 
     def take_pass(last: _Pass) -> tuple[_Pass, Kkt]:
@@ -72,12 +75,12 @@ def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, live: Array) -> QPSt
         return branch(on_faces, lambda: next_face(new, on_faces), new), kkt
 
     def next_face(last: _Pass, on_faces: Array) -> _Pass:
-        sound = last.factors.definite & jnp.isfinite(largest(last.point.direction))
+        sound = last.factors.definite & jnp.isfinite(norm_inf(last.point.direction))
         faces, newton, unsolved = projected.advance(
             dual, last.faces, last.newton, last.point, sound, tolerance, on_faces
         )
         passes = last.passes + on_faces
-        spent = (faces.left >= parameters.most_faces) | (passes >= parameters.most_passes)
+        spent = (faces.visited >= parameters.most_faces) | (passes >= parameters.most_passes)
         return last._replace(
             newton=newton,
             faces=faces,
@@ -113,16 +116,14 @@ def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, live: Array) -> QPSt
         new, kkt = take_pass(last)
         return branch(admitted(new), lambda: fall_back(new, kkt), new)
 
-    point, zero = dual.at_rest(), jnp.zeros_like(least)
+    point, zero = dual.zero_step(), jnp.zeros_like(least)
     target = dual.gradient_step(point, parameters.dual_step)
-    newton, workspace = (
-        dual.on_face(target, parameters.dual_step, damping),
-        model.system.matrices.assemble(),
-    )
+    newton = dual.on_face(target, parameters.dual_step, damping)
+    workspace = model.system.matrices.assemble()
     unused = jax.tree.map(jnp.zeros_like, fallback.start(dual, damping)[0])
     faces, cycled = projected.Faces(zero, zero), live & warm.postponed
     last = _Pass(newton, workspace, point, newton.face.free, faces, unused, zero, cycled, live)
-    if model.instances.peels:
+    if model.instances.unrolls_first_pass:
         last, _ = take_pass(last)
     last = repeat(
         lambda last: last.unsolved & (~last.cycled | admitted(last)), advance, last, frozen=False
