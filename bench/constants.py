@@ -70,6 +70,7 @@ CHANGES = {
     "proximal_factor": 10,
     "fallback_accuracy": 0.1,
     "first_faces": NEVER,
+    "entering_share": 0,
     "longest_dual_step": NEVER,
 }
 

@@ -123,6 +123,27 @@ def portfolio(assets: int, instances: int) -> Family:
     return Family(model, even, instances, ("sqp-daqp", "fatrop"), bounds, negative_cap)
 
 
+def layer_matrices(random: np.random.Generator, n: int = 20, rows: int = 30) -> list[np.ndarray]:
+    """Q, G and A of a QP with ½ xᵀQ x in its objective, G x <= 1 and four equalities A x = 0."""
+    root, inequalities, equalities = (random.normal(size=(k, n)) for k in (n, rows, 4))
+    return [root @ root.T / n + 0.1 * np.eye(n), inequalities, equalities]
+
+
+def layer(instances: int) -> Family:
+    """A dense QP whose linear term varies, as in a network's optimisation layer."""
+    random = np.random.default_rng(3)
+    hessian, inequalities, equalities = layer_matrices(random)
+    pulls = 2 * random.normal(size=(3, len(hessian)))
+
+    def model(m: Ops, x: Any, a: Any) -> Model:
+        f = m.sum(
+            x * (m.times(hessian, x) / 2 + a[0] * pulls[0] + a[1] * pulls[1] + a[2] * pulls[2])
+        )
+        return f, m.times(equalities, x), m.times(inequalities, x) - 1
+
+    return Family(model, np.zeros(len(hessian)), instances, ("sqp-daqp", "sqp-piqp"))
+
+
 def power(case: str, instances: int) -> Family:
     """AC optimal power flow, with the loads varied about 90% of the published ones."""
     grid = Grid(case)
@@ -168,6 +189,7 @@ FAMILIES = {
     ),
     "mpc20": horizon(20, 1024),
     "mpc200": horizon(200, 256),
+    "layer": layer(1024),
     "portfolio": portfolio(50, 512),
     "quadrotor": quadrotor(20, 128),
     "grid30": power("case30_ieee", 128),

@@ -1,29 +1,46 @@
-"""Dense Cholesky factors, by whichever way is faster at the size."""
+"""Dense Cholesky factors, by whichever way is faster for the order, the lanes and the platform."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.xla.lanes import every, flat, total
+from jaxsqp.xla.lanes import every, flat, outer_sum, total
 
 #: LAPACK is called once for each matrix, so below this order loops across the lanes beat it.
 LAPACK_ORDER = 20
+#: With enough lanes for LLVM to vectorise, panels beat it up to this order: five times at 20, and
+#: twice at 48. Each adds half a second of compiling, and a taller one is slower to factorise.
+VECTOR_LANES, PANELS_ORDER, MOST_PANELS, TALLEST_PANEL = 16, 64, 4, 8
+#: On an accelerator an elimination is a launch for each row, and the library about this many.
+LIBRARY_LAUNCHES = 8
 
 
-class Inverted(NamedTuple):
-    """L⁻¹ and D of `L D Lᵀ`, which make a solve two products in place of two loops."""
+class Panel(NamedTuple):
+    """Some rows of `L D Lᵀ`. Their corner of L is inverted, which makes a solve two products."""
 
     inverse: Array
     pivots: Array
+    rows: Array  #: of D Lᵀ, to the right of the corner
+
+
+class Panels(NamedTuple):
+    panels: tuple[Panel, ...]
 
     @property
     def definite(self) -> Array:
-        return every(self.pivots > 0)
+        return every(jnp.concatenate([panel.pivots for panel in self.panels]) > 0)
 
     def solve(self, right: Array) -> Array:
-        half = total(self.inverse * right, axis=1) / self.pivots
-        return total(self.inverse * half[:, None])
+        halves = []
+        for inverse, pivots, rows in self.panels:
+            halves.append(total(inverse * right[: len(pivots)], axis=1) / pivots)
+            right = right[len(pivots) :] - total(rows * halves[-1][:, None])
+        x = right
+        for (inverse, pivots, rows), half in zip(self.panels[::-1], halves[::-1], strict=True):
+            half = half - total(rows * x, axis=1) / pivots if len(x) else half
+            x = jnp.concatenate([total(inverse * half[:, None]), x])
+        return x
 
 
 class Lapack(NamedTuple):
@@ -41,28 +58,45 @@ class Lapack(NamedTuple):
         return column[:, :, 0].T
 
 
-Cholesky = Inverted | Lapack
+Cholesky = Panels | Lapack
 
 
-def zeros_like_factors(matrix: Array) -> Cholesky:
-    """Zeros in the shape of its factors."""
-    zeros = jnp.zeros_like(matrix)
-    if len(matrix) >= LAPACK_ORDER:
-        return Lapack(jnp.moveaxis(zeros, -1, 0), zeros[0, 0] > 0)
-    return Inverted(zeros, zeros[0])
+def panel_height(order: int, lanes: int, cpu: bool) -> int | None:
+    """The rows of a panel, or None for the library."""
+    if cpu and lanes >= VECTOR_LANES and 1.5 * TALLEST_PANEL < order <= PANELS_ORDER:
+        return min(-(-order // MOST_PANELS), TALLEST_PANEL)
+    return order if order < (LAPACK_ORDER if cpu else LIBRARY_LAUNCHES) else None
 
 
-def cholesky(matrix: Array, floor: Array) -> Cholesky:
+def no_factors(like: Array, cpu: bool) -> Cholesky:
+    """Zeros in the shape of the factors, for a matrix that multiplies such a vector."""
+    order, lanes = like.shape
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros_like(like, shape=shape)
+
+    if (height := panel_height(order, lanes, cpu)) is None:
+        return Lapack(zeros(lanes, order, order), zeros(lanes) > 0)
+    sizes = ((min(height, rest), max(rest - height, 0)) for rest in range(order, 0, -height))
+    return Panels(
+        tuple(Panel(zeros(k, k, lanes), zeros(k, lanes), zeros(k, n, lanes)) for k, n in sizes)
+    )
+
+
+def cholesky(matrix: Array, floor: Array, cpu: bool) -> Cholesky:
     """Factorise a symmetric matrix. A pivot smaller in magnitude than its `floor` becomes it."""
-    size = len(matrix)
-    row, column = jnp.arange(size)[:, None, None], jnp.arange(size)[:, None]
-    if size >= LAPACK_ORDER:  # which replaces no pivot, so the floor is added to them all
-        shifted = jnp.moveaxis(matrix + jnp.where(row == column, floor, 0), -1, 0)
-        lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
+    if (height := panel_height(*floor.shape, cpu)) is None:
+        # The library replaces no pivot, so the floor is added to them all.
+        shifted = matrix + jnp.where(jnp.eye(len(matrix), dtype=bool)[:, :, None], floor, 0)
+        lower = lax.linalg.cholesky(shifted.T, symmetrize_input=False)
         return Lapack(lower, lower[:, -1, -1] > 0)
-    packed = _eliminate(matrix, floor) if size > 1 else matrix
-    inverse = jnp.where(row > column, packed, row == column)
-    return Inverted(inverse, _floored(diagonal(packed), floor))
+    panels = []
+    for start in range(0, len(matrix), height):
+        inverse, pivots = _corner(matrix[:height, :height], floor[start : start + height], cpu)
+        rows = outer_sum(inverse.swapaxes(0, 1), matrix[:height, height:])
+        matrix = matrix[height:, height:] - outer_sum(rows * (1 / pivots)[:, None], rows)
+        panels.append(Panel(inverse, pivots, rows))
+    return Panels(tuple(panels))
 
 
 def diagonal(matrix: Array) -> Array:
@@ -70,22 +104,24 @@ def diagonal(matrix: Array) -> Array:
     return flat(matrix)[:: len(matrix) + 1]
 
 
-def _floored(pivots: Array, floor: Array) -> Array:
+def floored(pivots: Array, floor: Array) -> Array:
+    """The pivots, or their floors where those are larger in magnitude."""
     return jnp.where(jnp.abs(pivots) < jnp.abs(floor), floor, pivots)
 
 
-def _eliminate(matrix: Array, floor: Array) -> Array:
-    """Gaussian elimination, which leaves the pivots on the diagonal. In place of the zeros that it
-    makes below them, it keeps what the same row operations make of the identity."""
-    index = jnp.arange(len(matrix))[:, None]
+def _corner(matrix: Array, floor: Array, cpu: bool) -> tuple[Array, Array]:
+    """L⁻¹ and D by Gaussian elimination. In place of the zeros that it makes below the diagonal,
+    it keeps what the same row operations make of the identity."""
+    column = jnp.arange(len(matrix))[:, None]
+    row = column[:, None]
 
-    def eliminate(k: Array, matrix: Array) -> Array:
+    def eliminate(k: Array | int, matrix: Array) -> Array:
         line = lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
-        pivot = _floored(
+        pivot = floored(
             *(lax.dynamic_index_in_dim(a, k, allow_negative_indices=False) for a in (line, floor))
         )
-        factors = jnp.where(index > k, line * (1 / pivot), 0)[:, None]
-        updated = matrix - factors * line
-        return jnp.where((index == k) & (index[:, None] > k), -factors, updated)
+        factors = jnp.where(column > k, line * (1 / pivot), 0)[:, None]
+        return jnp.where((column == k) & (row > k), -factors, matrix - factors * line)
 
-    return lax.fori_loop(0, len(matrix) - 1, eliminate, matrix)
+    matrix = lax.fori_loop(0, len(matrix) - 1, eliminate, matrix, unroll=not cpu)
+    return jnp.where(row > column, matrix, row == column), floored(diagonal(matrix), floor)

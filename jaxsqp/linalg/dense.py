@@ -3,42 +3,32 @@
 What is left is `W + D + Jᵀ R⁻¹ J`, whose order is that of the variables however many the rows.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsqp.linalg.cholesky import LAPACK_ORDER, Cholesky, cholesky, diagonal, zeros_like_factors
+from jaxsqp.linalg import cholesky
+from jaxsqp.linalg.cholesky import LAPACK_ORDER, PANELS_ORDER, Cholesky
 from jaxsqp.linalg.matrices import PRODUCTS, Diagonals
-from jaxsqp.linalg.sparse import dense_nanoseconds
-from jaxsqp.xla.lanes import epsilon, total
+from jaxsqp.linalg.operators import PerLane, Shared, operator
+from jaxsqp.xla.lanes import epsilon
 
 MULTIPLY_ADD = 0.2  #: in nanoseconds, across the lanes
-TRANSPOSE = 3.5  #: and moving an entry from its lane to LAPACK's layout
 #: In rounding units of its diagonal entry. A pivot that is raised to this damps the step as δ does,
 #: and the active rows' condition number is squared here.
 LEAST_PIVOT = 2
 
 
 def nanoseconds(n: int, m: int) -> float:
-    """The predicted time of a pass of the QP loop for each lane of a batch, on a CPU."""
-    factors = MULTIPLY_ADD * n**3 if n < LAPACK_ORDER else dense_nanoseconds(n) + TRANSPOSE * n**2
+    """The predicted time of a pass of the QP loop for each lane of a batch, on a CPU. That of
+    LAPACK, with the transposes around it, is a fit to orders up to 1,000, good to 30%."""
+    factors = MULTIPLY_ADD * n**2 * max(n / 3, min(n, 12))
+    factors = factors if n <= PANELS_ORDER else 1500 + 8 * n**2 + 0.011 * n**3
     return factors + MULTIPLY_ADD * n * (m * min(n, LAPACK_ORDER + n / 8) + PRODUCTS * (n + m))
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return total(matrix * vector, axis=1)
-
-
-def _transpose_times(matrix: Array, vector: Array) -> Array:
-    return total(matrix * vector[:, None])
-
-
-def _gram(left: Array, right: Array) -> Array:
-    if min(left.shape[:2]) < LAPACK_ORDER:
-        return total(left[:, :, None] * right[:, None])
-    return jnp.einsum("kil,kjl->ijl", left, right, precision=lax.Precision.HIGHEST)
 
 
 class DenseFactors(NamedTuple):
@@ -50,48 +40,65 @@ class DenseFactors(NamedTuple):
         return self.condensed.definite
 
 
-class Dense(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dense:
     """W and J in full."""
 
-    hessian: Array
-    jacobian: Array
+    w: PerLane | Shared
+    j: PerLane | Shared
+    lanes: int = dataclasses.field(metadata={"static": True})
+    cpu: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, hessian: Array, jacobian: Array, lanes: int, cpu: bool) -> "Dense":
+        """Either matrix may have a single lane, which stands for all."""
+        return cls(operator(hessian, lanes), operator(jacobian, lanes), lanes, cpu)
+
+    @property
+    def hessian(self) -> Array:
+        return self.w.entries
+
+    @property
+    def jacobian(self) -> Array:
+        return self.j.entries
 
     def map(self, function: Callable[[Array], Array]) -> "Dense":
-        return Dense(function(self.hessian), function(self.jacobian))
+        return jax.tree.map(function, self)
 
     def with_hessian(self, hessian: Array) -> "Dense":
-        return self._replace(hessian=hessian)
+        return dataclasses.replace(self, w=operator(hessian, self.lanes))
 
     def scaled(self, variables: Array, rows: Array, weight: Array) -> "Dense":
-        hessian = self.hessian * (weight * variables) * variables[:, None]
-        return Dense(hessian, self.jacobian * variables * (1 / rows)[:, None])
+        w, j = self.w.scaled(variables, weight * variables), self.j.scaled(1 / rows, variables)
+        return dataclasses.replace(self, w=w, j=j)
 
     def hessian_diagonal(self) -> Array:
-        return diagonal(self.hessian)
+        return self.w.diagonal()
 
     def hessian_times(self, vector: Array) -> Array:
-        return _transpose_times(self.hessian, vector)
+        return self.w.transpose_times(vector)
 
     def jacobian_times(self, vector: Array) -> Array:
-        return _times(self.jacobian, vector)
+        return self.j.times(vector)
 
     def transpose_times(self, vector: Array) -> Array:
-        return _transpose_times(self.jacobian, vector)
+        return self.j.transpose_times(vector)
 
     def assemble(self) -> DenseFactors:
-        return DenseFactors(zeros_like_factors(self.hessian), jnp.zeros_like(self.jacobian[:, 0]))
+        like = self.hessian_diagonal()
+        ridge = jnp.zeros_like(like, shape=(len(self.jacobian), self.lanes))
+        return DenseFactors(cholesky.no_factors(like, self.cpu), ridge)
 
     def factorise(
         self, workspace: DenseFactors, diagonals: Diagonals, top: Array, bottom: Array
     ) -> tuple[DenseFactors, tuple[Array, Array]]:
         primal, ridge, scale = diagonals
         inverse_ridge, identity = 1 / ridge, jnp.eye(len(primal), dtype=bool)[:, :, None]
-        matrix = self.hessian + _gram(self.jacobian * inverse_ridge[:, None], self.jacobian)
-        matrix = matrix + jnp.where(identity, primal, 0)
-        floor = epsilon(matrix) * (
-            LEAST_PIVOT * jnp.abs(diagonal(matrix)) * jnp.sign(scale) + scale
-        )
-        factors = DenseFactors(cholesky(matrix, floor), inverse_ridge)
+        matrix = self.w.whole() + self.j.gram(inverse_ridge) + jnp.where(identity, primal, 0)
+        least = LEAST_PIVOT * jnp.abs(cholesky.diagonal(matrix)) * jnp.sign(scale) + scale
+        condensed = cholesky.cholesky(matrix, epsilon(matrix) * least, self.cpu)
+        factors = DenseFactors(condensed, inverse_ridge)
         return factors, self.solve(factors, top, bottom)
 
     def solve(self, factors: DenseFactors, top: Array, bottom: Array) -> tuple[Array, Array]:

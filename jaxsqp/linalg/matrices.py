@@ -42,7 +42,7 @@ class Matrices(Protocol):
         """The stored entries of J, lanes last."""
 
     def map(self, function: Callable[[Array], Array]) -> Self:
-        """Apply to every entry a function that keeps zero at zero."""
+        """Apply to every entry a function with f(a b) = f(a) f(b), such as its magnitude."""
 
     def with_hessian(self, hessian: Array) -> Self:
         """The same J beside other entries of W."""

@@ -21,7 +21,7 @@ from jaxsqp.runtime.batch import Batch
 from jaxsqp.sqp.instances import Derivatives
 from jaxsqp.sqp.parameters import PARAMETERS, Parameters
 from jaxsqp.xla.lanes import dot, norm_inf
-from jaxsqp.xla.trailing import vmap_last
+from jaxsqp.xla.trailing import vmap_last, vmap_sharing
 from jaxsqp.xla.varying import axes_of, unmarked, varying
 
 #: About how many vectors a solve keeps at once, and how many copies of its dense matrices.
@@ -90,11 +90,13 @@ class Chunk:
         exact = self._checked or self.options.hessian != "bfgs"
         entries = partial(problem.entries, exact=exact, checked=self._checked)
         share = () if curved is None else (curved[None].astype(x.dtype),)
-        found = self._in_lanes(entries, x, multipliers, *share)
-        matrices: Matrices = Dense(found.hessian, found.jacobian)
-        if sparse is not None:
+        found, cpu = self._in_lanes(entries, x, multipliers, *share), self._batch.target.cpu
+        matrices: Matrices
+        if sparse is None:
+            matrices = Dense.of(found.hessian, found.jacobian, x.shape[-1], cpu)
+        else:
             hessian = take(found.hessian, sparse.layout.triangle)
-            matrices = Sparse(hessian, found.jacobian, sparse.layout, self._batch.target.cpu)
+            matrices = Sparse(hessian, found.jacobian, sparse.layout, cpu)
         objective, gradient, error = found.objective, found.gradient, None
         residuals, constraints = found.constraints[:squares], found.constraints[squares:]
         if found.lagrangian_gradient is not None:
@@ -125,7 +127,8 @@ class Chunk:
         return monitor.log(self.options, history, x, iteration, status, entry)
 
     def _in_lanes(self, function: Callable[..., Any], *vectors: Array) -> Any:
-        """A function of one instance's data and vectors, in each lane."""
+        """A function of one instance's data and vectors, in each lane. A matrix that is the same
+        in all of them has a single one."""
         calculus, batch = self._problem.calculus, self._batch
         data, mapped = batch.inputs.data.parameters, batch.mapped.data.parameters
         types = {slot: aval for each in calculus.programs for slot, aval in each.data_types.items()}
@@ -143,7 +146,7 @@ class Chunk:
             arrays = [jnp.moveaxis(array, 0, -1) if each else array for array, each in pairs]
             return vmap_last(typed, [*arrays, *vectors], [*mapped, *[True] * len(vectors)])
         axes = *(0 if each else None for each in mapped), *[-1] * len(vectors)
-        return jax.vmap(typed, axes, -1)(*data, *vectors)
+        return vmap_sharing(typed, axes, *data, *vectors)
 
 
 def _columns(vector: Any, mapped: bool) -> Any:

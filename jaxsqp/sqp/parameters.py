@@ -118,6 +118,10 @@ class Parameters(NamedTuple):
     #: two more rows change than did before.
     most_faces: float = 10
     first_faces: float = 3
+    #: Once the rows that change have not fallen to this share, a row enters a face only if it is
+    #: violated by this share of the worst.
+    face_decrease: float = 0.7
+    entering_share: float = 0.35
     most_passes: float = 100
     #: A pass moves a multiplier by at most this share of its range. A face with too many rows has
     #: huge ones of both signs, and it is enough to free the negative ones.

@@ -50,6 +50,13 @@ def _written_out(combine: Callable[[Array, Array], Array], array: Array, axis: i
     return functools.reduce(combine, jnp.unstack(array, axis=axis))
 
 
+@jax.jit
+def outer_sum(left: Array, right: Array) -> Array:
+    """leftᵀ right. Its terms are written out, since LLVM does not vectorise a long reduction."""
+    pairs = zip(jnp.unstack(left), jnp.unstack(right), strict=True)
+    return functools.reduce(lax.add, (column[:, None] * row for column, row in pairs))
+
+
 def dot(a: Array, b: Array | float) -> Array:
     """The inner product in each lane."""
     return total(terms) if _is_tiny(terms := a * b) else lax.reduce_sum(terms, (0,))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxsqp.jaxprs.builder import Atom, Builder, is_inlined, operation
+from jaxsqp.jaxprs.builder import Atom, Builder, call_program, is_inlined, operation
 from jaxsqp.jaxprs.interpreter import interpret
 from jaxsqp.jaxprs.queries import closed, live, shape_of
 from jaxsqp.jaxprs.rewriting import as_function
@@ -41,6 +41,26 @@ def vmap_last(function: Callable[..., Any], arrays: Sequence[Any], mapped: Seque
         outputs = mapper.run(program, list(map(_Value, map(mapper.input, arrays), mapped)))
         results = mapper.evaluate([mapper.spread(mapper.joined(value)) for value in outputs])
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def vmap_sharing(function: Callable[..., Any], axes: Sequence[int | None], *arrays: Any) -> Any:
+    """JAX's `vmap`, to a last axis. That has size one in a matrix that reads no mapped array."""
+
+    def split(*arrays: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
+        mapped = [axis is not None for axis in axes]
+        reads = interpret(program, mapped, lambda e, m: [any(m)] * len(e.outvars), lambda *_: False)
+        pairs = zip(call_program(program, arrays), reads, strict=True)
+        parts = [(a, None) if varies or a.ndim != 2 else (None, a) for a, varies in pairs]
+        tree = jax.tree.structure(shapes)
+        return tuple(tree.unflatten(part) for part in zip(*parts, strict=True))
+
+    parts = jax.vmap(split, tuple(axes), (-1, None))(*arrays)
+    return jax.tree.map(
+        lambda own, shared: own if shared is None else shared[..., None],
+        *parts,
+        is_leaf=lambda leaf: leaf is None,
+    )
 
 
 class _Value(NamedTuple):

@@ -29,7 +29,7 @@ EQUALITY = np.arange(EQ + INEQ) < EQ
 @functools.partial(jax.jit, static_argnums=0)
 def step(norm, *data):
     hessian, jacobian, gradient, values, shift, radius = (jnp.asarray(a)[..., None] for a in data)
-    system = System(Dense(hessian, jacobian), Rows(N, EQ, INEQ, (), ()))
+    system = System(Dense.of(hessian, jacobian, hessian.shape[-1], True), Rows(N, EQ, INEQ, (), ()))
     one, equality = jnp.ones(1), jnp.asarray(EQUALITY)[:, None]
     norms, zero = jnp.sqrt(jnp.sum(jacobian**2, axis=1)), 0 * one
     instances = types.SimpleNamespace(

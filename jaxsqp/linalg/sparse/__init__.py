@@ -4,17 +4,8 @@ The pattern is analysed in NumPy and becomes tables of indices. The program that
 the same few operations whatever the pattern. Start at `ldl.py`.
 """
 
-from jaxsqp.linalg.sparse.costs import dense_nanoseconds
 from jaxsqp.linalg.sparse.ldl import LDL, assemble, factorise
 from jaxsqp.linalg.sparse.plan import Plan, analyse
 from jaxsqp.linalg.sparse.products import Product
 
-__all__ = [
-    "LDL",
-    "Plan",
-    "Product",
-    "analyse",
-    "assemble",
-    "dense_nanoseconds",
-    "factorise",
-]
+__all__ = ["LDL", "Plan", "Product", "analyse", "assemble", "factorise"]

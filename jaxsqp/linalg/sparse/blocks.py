@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsqp.linalg.cholesky import floored
 from jaxsqp.linalg.sparse.indices import spread, take
 from jaxsqp.sparsity.pattern import Pattern
 
@@ -85,9 +86,6 @@ def factorise(blocks: Blocks, places: np.ndarray, entries: Array, floor: Array) 
 def _dense_ldl(block: Array, floor: Array) -> tuple[Array, Array]:
     """L, strictly below the diagonal, and D, from a block's lower triangle."""
     index = jnp.arange(len(block))
-
-    def floored(pivots: Array, floor: Array) -> Array:
-        return jnp.where(jnp.abs(pivots) < jnp.abs(floor), floor, pivots)
 
     def eliminate(k: Array, upper: Array) -> Array:
         row = jnp.where(index > k, upper[k], 0)

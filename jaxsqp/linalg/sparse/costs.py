@@ -80,9 +80,3 @@ def blocks_nanoseconds(columns: int, tallest: int, side: int, machine: Machine) 
     corner = side * machine.step + side**3 * machine.term
     update = (tallest * side) ** 2 * (side * machine.multiply_add + machine.sum)
     return columns * (machine.block_column + corner + update)
-
-
-def dense_nanoseconds(order: int) -> float:
-    """LAPACK's Cholesky factorisation and a solve on the CPU, to compare with a plan's time.
-    A fit to orders from 8 to 1,000, good to 30%."""
-    return 1500 + 4.5 * order**2 + 0.011 * order**3

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsqp.linalg.cholesky import floored
 from jaxsqp.linalg.sparse.indices import take
 from jaxsqp.linalg.sparse.sums import CONSTANTS, ZERO
 from jaxsqp.linalg.sparse.tables import Table
@@ -52,5 +53,4 @@ def _tile(values: Array, reads: Array) -> Array:
     # The tile must keep its two axes until it is written, or the gain is lost.
     a, b, c = (take(values, reads[2:].reshape(3, -1, reads.shape[1])[k]) for k in range(3))
     sums, floor = take(values, reads[0]) - total(a * b * c), take(values, reads[1])
-    pivots = jnp.where(jnp.abs(sums) < jnp.abs(floor), floor, sums)
-    return jnp.where((reads[1] == ZERO)[:, None], sums, 1 / pivots)
+    return jnp.where((reads[1] == ZERO)[:, None], sums, 1 / floored(sums, floor))

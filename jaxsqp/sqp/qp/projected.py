@@ -18,6 +18,7 @@ from jaxsqp.xla.lanes import dot, epsilon, norm_inf, select
 class Faces(NamedTuple):
     visited: Array  #: how many faces have been tried and left
     changes: Array  #: how many rows changed on leaving the last
+    overshot: Array  #: whether that number has once failed to fall enough
 
 
 def advance(
@@ -49,14 +50,21 @@ def advance(
     cycling = (changes > last.changes + 2) & (last.visited >= parameters.first_faces)
     visited = jnp.where(cycling, parameters.most_faces, last.visited + (changes >= 1))
 
+    slow = (changes > parameters.face_decrease * last.changes) & (last.visited > 0)
+    faces = Faces(visited, changes, last.overshot | slow)
+
     target = dual.gradient_step(point, parameters.dual_step)
     if dual.region.norm.separable:
         low, high = dual.region.box()
         longest = parameters.longest_dual_step * (high - low)
         target = jnp.clip(target, face.point - longest, face.point + longest)
+        # Violated rows that lie close together are not all active, so the worst enter first.
+        distances = jnp.where(face.free, 0, errors / model.norms)
+        least = jnp.where(faces.overshot, parameters.entering_share * norm_inf(distances), 0)
+        target = jnp.where(~face.free & (distances < least), face.point, target)
     damping = dual.next_damping(newton.damping, judged & held_back, live & ~sound)
     moved = dual.on_face(target, parameters.dual_step, damping)
     if face.shrink is None:  # a box has no curvature
         moved = moved._replace(ridge=newton.ridge)
     newton = select(judged & unsolved, moved, newton._replace(damping=damping))
-    return select(judged, Faces(visited, changes), last), newton, live & (unsolved | ~sound)
+    return select(judged, faces, last), newton, live & (unsolved | ~sound)

@@ -121,7 +121,7 @@ def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, live: Array) -> QPSt
     newton = dual.on_face(target, parameters.dual_step, damping)
     workspace = model.system.matrices.assemble()
     unused = jax.tree.map(jnp.zeros_like, fallback.start(dual, damping)[0])
-    faces, cycled = projected.Faces(zero, zero), live & warm.postponed
+    faces, cycled = projected.Faces(zero, zero, zero > 0), live & warm.postponed
     last = _Pass(newton, workspace, point, newton.face.free, faces, unused, zero, cycled, live)
     if model.instances.unrolls_first_pass:
         last, _ = take_pass(last)
