@@ -136,9 +136,8 @@ def layer(instances: int) -> Family:
     pulls = 2 * random.normal(size=(3, len(hessian)))
 
     def model(m: Ops, x: Any, a: Any) -> Model:
-        f = m.sum(
-            x * (m.times(hessian, x) / 2 + a[0] * pulls[0] + a[1] * pulls[1] + a[2] * pulls[2])
-        )
+        pull = a[0] * pulls[0] + a[1] * pulls[1] + a[2] * pulls[2]
+        f = m.sum(x * (m.times(hessian, x) / 2 + pull))
         return f, m.times(equalities, x), m.times(inequalities, x) - 1
 
     return Family(model, np.zeros(len(hessian)), instances, ("sqp-daqp", "sqp-piqp"))

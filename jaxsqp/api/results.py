@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxsqp.api.solution import History, Multipliers, Solution
 from jaxsqp.problem.problem import Data, Problem
+from jaxsqp.runtime.batch import Target
 from jaxsqp.runtime.solve import Outcome
 from jaxsqp.sensitivity.implicit import auxiliary, optimum
 
@@ -25,7 +26,7 @@ def solution_of(problem: Problem, data: Data, outcome: Outcome) -> Solution:
         evaluations=outcome.evaluations,
         residuals=outcome.point.residuals,
         history=history,
-        linear_algebra=problem.analysis.label,
+        linear_algebra=problem.analysis.on(Target.default().cpu).label,
         hessian="gauss-newton" if problem.squares else problem.options.hessian,
         aux=None if problem.aux is None else auxiliary(problem.aux, data, found, outcome),
     )

@@ -71,7 +71,7 @@ class Solution:
             entry in the user's units. A soft constraint is never a violation.
         history: The `History`, if `Options.history` asked for it.
         linear_algebra: `"dense"`, or for the sparse back end `"banded"` if the problem is a chain
-            and otherwise `"sparse"`.
+            and otherwise `"sparse"`. It is the choice for JAX's default platform.
         hessian: `"exact"`, `"bfgs"` or, from `least_squares`, `"gauss-newton"`.
         aux: With `has_aux`, the second result of `fun` at `x`. Otherwise None.
     """

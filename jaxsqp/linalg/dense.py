@@ -31,6 +31,12 @@ def nanoseconds(n: int, m: int) -> float:
     return factors + MULTIPLY_ADD * n * (m * min(n, LAPACK_ORDER + n / 8) + PRODUCTS * (n + m))
 
 
+def accelerator_steps(n: int, m: int) -> float:
+    """The time of a pass for a thousand lanes, in steps of a sparse table, which are three launches
+    of 5 µs. It is an estimate, from the bandwidth and the arithmetic of an A100."""
+    return 4 + (0.002 * PRODUCTS * n * (n + m) + 3e-4 * n**2 * (n / 3 + m)) / 15
+
+
 class DenseFactors(NamedTuple):
     condensed: Cholesky
     inverse_ridge: Array  #: R⁻¹

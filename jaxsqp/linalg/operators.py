@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsqp.linalg.cholesky import LAPACK_ORDER, PANELS_ORDER, VECTOR_LANES, diagonal
+from jaxsqp.linalg.sparse.indices import take
 from jaxsqp.xla.lanes import outer_sum, ratio, total
 
 #: With fewer entries a copy in each lane is as fast, since it needs no call of a library.
@@ -73,8 +75,10 @@ class Shared(NamedTuple):
         down = jnp.max(jnp.abs(entries), axis=1)
         entries, columns = ratio(entries, down[:, None])[..., 0].T, self.columns * across
         largest = jnp.max(columns, axis=0)
-        pairs = (entries[:, None] * entries).reshape(n * n, m)
-        gram = _product(pairs, weights * (self.rows * down * largest) ** 2).reshape(n, n, -1)
+        (i, j), place = np.triu_indices(n), np.zeros((n, n), int)
+        place[i, j] = place[j, i] = np.arange(len(i))
+        gram = _product(entries[i] * entries[j], weights * (self.rows * down * largest) ** 2)
+        gram = take(gram, place)
         return gram * ratio(columns, largest) * ratio(columns, largest)[:, None]
 
 

@@ -43,6 +43,17 @@ class Analysis:
     quadratic: bool  #: whether all are, and so is the objective's gradient
     sparse: SparseStructure | None  #: None for dense algebra
     label: str  #: for `Solution.linear_algebra`
+    may_be_dense: bool = False  #: whether the options and the size allow that too
+
+    def on(self, cpu: bool) -> "Analysis":
+        """The back end was chosen for a CPU. On an accelerator each step of a table is a launch."""
+        if cpu or self.sparse is None or not self.may_be_dense:
+            return self
+        (m, n), plan = self.sparse.layout.jacobian.shape, self.sparse.layout.accelerator_plan
+        steps = sum(len(table.writes) for table in plan.factorisation[0].tables.before)
+        if dense.accelerator_steps(n, m) > steps:
+            return self
+        return dataclasses.replace(self, sparse=None, label="dense")
 
 
 def may_be_sparse(n: int, m: int, options: Options) -> bool:
@@ -73,7 +84,9 @@ def analyse(detector: Detector, options: Options) -> Analysis:
             reason, advice = str(error), "Give the patterns in Options(sparsity=...)"
         else:
             banded = choice == "banded" or (choice == "auto" and is_band(*layout.graph))
-            return found(sparse, "banded" if banded else "sparse")
+            return found(
+                sparse, "banded" if banded else "sparse", dense_fits and not options.sparsity
+            )
     elif why_no_hessian:
         reason, advice = f"{why_no_hessian}, and {reason}", "Give it second derivatives"
     if dense_fits:

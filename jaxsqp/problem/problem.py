@@ -60,6 +60,10 @@ class Problem:
         """The share of their terms by which forward and reverse mode may disagree."""
         return checks.mode_tolerance(self.calculus, self.calculus.program.input_types[0].dtype)
 
+    def on(self, cpu: bool) -> "Problem":
+        """With the back end that suits the platform."""
+        return dataclasses.replace(self, analysis=self.analysis.on(cpu))
+
     def values(self, parameters: Any, x: Array) -> tuple[Array, Array]:
         """For one instance: the objective, and any residuals followed by the constraints."""
         return simplified(lambda: self.calculus.values(parameters, x))

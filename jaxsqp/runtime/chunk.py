@@ -35,7 +35,7 @@ ACCELERATOR_BYTES = 2**31  #: the predicted scratch memory beyond which a batch 
 
 def chunk_size(problem: Problem, batch: Batch) -> int:
     """How many instances make a chunk: to stay in a CPU's cache, or an accelerator's memory."""
-    target = batch.target
+    target, problem = batch.target, problem.on(batch.target.cpu)
     n, m, sparse = problem.rows.n_variables, len(problem.analysis.linear), problem.analysis.sparse
     numbers = VECTORS * (n + problem.rows.size) + problem.squares
     if sparse is None:
@@ -66,13 +66,14 @@ class Chunk:
         parameters: Parameters = PARAMETERS,
         checked: bool = False,
     ) -> None:
+        problem = problem.on(batch.target.cpu)
         data, mapped, linear = batch.inputs.data, batch.mapped.data, problem.analysis.linear
         self._problem, self._batch, self._checked = problem, batch, checked
         self.options, self.parameters, self.rows = problem.options, parameters, problem.rows
         self.linear = np.array(linear[problem.squares :], bool)
         self.quadratic = problem.analysis.quadratic
         self.gauss_newton = not all(linear[: problem.squares])
-        self.cold, self.unrolls_first_pass = batch.inputs.multipliers is None, not batch.target.cpu
+        self.cold, self.launch_bound = batch.inputs.multipliers is None, not batch.target.cpu
         self.lower, self.upper, self.weights = map(_columns, data[1:], mapped[1:])
 
     def values(self, x: Array) -> tuple[Array, Array, Array]:
@@ -119,9 +120,10 @@ class Chunk:
         error, terms = (norm_inf(jnp.where(jnp.isfinite(a), a, 0)) for a in (error, terms))
         return jnp.where(error > share * terms, error, 0)
 
-    def admits(self, wanting: Array, live: Array) -> Array:
-        """All lanes wait for costly work, so it is put off until a quarter of them want it."""
-        return 4 * jnp.sum(wanting) >= jnp.sum(live)
+    def admits(self, wanting: Array, running: Array) -> Array:
+        """All lanes wait for costly work, so a CPU puts it off until a quarter of them want it."""
+        at_once = self.launch_bound or self._batch.size == 1
+        return wanting if at_once else wanting & (4 * jnp.sum(wanting) >= jnp.sum(running))
 
     def log(self, history: Any, x: Array, iteration: Array, status: Array, entry: Any) -> Any:
         return monitor.log(self.options, history, x, iteration, status, entry)

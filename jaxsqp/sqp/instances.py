@@ -45,7 +45,7 @@ class Instances(Protocol):
     lower: Array
     upper: Array
     weights: Array | None  #: the penalty on each constraint, which is infinite unless it is soft
-    unrolls_first_pass: bool  #: of each inner loop, where a loop's test costs more than a copy
+    launch_bound: bool  #: whether each array that is written costs a launch, as on a GPU
 
     def values(self, x: Array) -> tuple[Array, Array, Array]:
         """The objective, the constraints and the residuals."""
@@ -53,8 +53,8 @@ class Instances(Protocol):
     def derivatives(self, x: Array, multipliers: Array, curved: Array | None = None) -> Derivatives:
         """W has the residuals' curvature except where not `curved`. With BFGS it is zero."""
 
-    def admits(self, wanting: Array, live: Array) -> Array:
-        """Whether the lanes that want costly work get it now, and not in a later iteration."""
+    def admits(self, wanting: Array, running: Array) -> Array:
+        """Which of the lanes that want costly work get it now, and not in a later iteration."""
 
     def log(self, history: Any, x: Array, iteration: Array, status: Array, entry: Any) -> Any:
         """Report an iteration in the lanes where its number is not negative."""

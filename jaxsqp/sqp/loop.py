@@ -57,7 +57,7 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
         region = restoration.region(model, point, penalty.subproblem_region(model, state.penalty))
         regularisation = state.regularisation.at(model, point.at_rest, verdict.doubted)
         dual = Dual.of(model, gradient, region, regularisation)
-        step = solve_qp(dual, state.qp, point.tolerance, verdict.moving)
+        step = solve_qp(dual, state.qp, point.tolerance, state.running, verdict.moving)
         verdict = diagnosis.with_newton_step(model, point, verdict, step)
 
     with named_scope("5 merit"):  # the least radius r for which d descends

@@ -9,7 +9,7 @@ from jaxsqp.linalg.gauss_newton import GaussNewton
 from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import scaled_rows
 from jaxsqp.sqp.qp.subproblem import QPStep
-from jaxsqp.xla.lanes import Mask, norm_inf, only_if, ratio, repeat, select
+from jaxsqp.xla.lanes import Mask, norm_inf, only_if, ratio, repeat
 
 
 class Trial(NamedTuple):
@@ -87,8 +87,6 @@ def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial
         correction = _Correction(jnp.zeros_like(model.x), model.values, model.at_x.residuals, no)
     searching = live & merit.descends & jnp.isfinite(size)
     last = _Search(model.x, longest, 0 * size, no.astype(jnp.int32), no, searching, correction)
-    if instances.unrolls_first_pass:
-        last = select(searching, attempt(last), last)
     last = repeat(lambda last: last.searching, corrected_attempt, last)
     length, x = jnp.where(last.accepted, last.length, 0), jnp.where(last.accepted, last.x, model.x)
     share = jnp.where(length == longest, 1, length / longest)  # on a GPU, a / a need not be one

@@ -7,8 +7,6 @@ from typing import Any, Generic, TypeVar
 import jax
 from jax import Array, lax
 
-from jaxsqp.xla.lanes import flat
-
 T = TypeVar("T")
 
 
@@ -39,6 +37,7 @@ class Packed(Generic[T]):
 def pack(pytree: T) -> Packed[T]:
     """The first leaf has the dtype of the rows."""
     leaves, tree = jax.tree.flatten(pytree)
-    rows = [flat(leaf).astype(leaves[0].dtype) for leaf in leaves if leaf.ndim < 3]
+    vectors = (leaf if leaf.ndim > 1 else lax.expand_dims(leaf, [0]) for leaf in leaves)
+    rows = [vector.astype(leaves[0].dtype) for vector in vectors if vector.ndim == 2]
     types = tuple((leaf.shape[:-1], leaf.dtype) for leaf in leaves)
     return Packed(lax.concatenate(rows, 0), [leaf for leaf in leaves if leaf.ndim > 2], tree, types)

@@ -35,8 +35,8 @@ def step(norm, *data):
     instances = types.SimpleNamespace(
         parameters=PARAMETERS,
         quadratic=True,
-        unrolls_first_pass=False,
-        admits=lambda wanting, live: True,
+        launch_bound=False,
+        admits=lambda wanting, running: wanting,
     )
     model = Model(*[None] * len(Model._fields))._replace(
         instances=instances,
@@ -52,7 +52,7 @@ def step(norm, *data):
     )
     region = Region(NORMS[norm], shift, radius + 0 * shift, equality, equality)
     dual = Dual.of(model, gradient, region, Regularisation(zero, one, one < 0))
-    found = solve_qp(dual, WarmStart(1e-10 * one, one < 0), 0 * values, one > 0)
+    found = solve_qp(dual, WarmStart(1e-10 * one, one < 0), 0 * values, one > 0, one > 0)
     return found.direction[:, 0], found.multipliers[:, 0]
 
 

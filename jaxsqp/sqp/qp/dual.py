@@ -105,9 +105,9 @@ class Dual(NamedTuple):
             delta, 1 / ridge, jnp.sqrt(norm) * jnp.sqrt(jnp.minimum(norm, model.gradient_scale))
         )
 
-    def solve(self, workspace: Factors, kkt: Kkt, newton: Newton) -> tuple[Factors, PrimalDual]:
+    def solve(self, workspace: Factors, newton: Newton) -> tuple[Factors, PrimalDual]:
         """Factorise that matrix, and take the step."""
-        system, face = self.model.system, newton.face
+        system, face, kkt = self.model.system, newton.face, self.kkt(newton)
         values = self.model.values - self.nu * face.point
         right = jnp.where(face.free, values if newton.offset is None else values - newton.offset, 0)
         gradient = self.gradient + system.transpose_times(face.point)

@@ -3,7 +3,7 @@
 The projected-gradient method chooses first. In a lane where it cycles, a fallback starts afresh.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxsqp.linalg.system import Kkt
 from jaxsqp.sqp.qp import interior, projected, proximal
 from jaxsqp.sqp.qp.dual import Damping, Dual, Newton, PrimalDual
 from jaxsqp.xla.lanes import branch, epsilon, norm_inf, only_if, repeat, select
+from jaxsqp.xla.packing import Packed, pack
 
 
 class WarmStart(NamedTuple):
@@ -44,10 +45,9 @@ class QPStep(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    """The state of the loop. A lane that has ended repeats its last pass, to the same result."""
+    """With the factors, the state of the loop. A lane that has ended repeats its last pass."""
 
     newton: Newton  #: what the next pass solves
-    factors: Factors
     point: PrimalDual
     active: Array
     faces: projected.Faces
@@ -57,41 +57,34 @@ class _Pass(NamedTuple):
     unsolved: Array
 
 
-def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, live: Array) -> QPStep:
-    """Solve the subproblem from the model's multipliers, each row to its `tolerance`.
+def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, running: Array, live: Array) -> QPStep:
+    """Solve the subproblem in the `live` lanes, from the model's multipliers.
 
-    If the passes run out, the last step is returned. The merit function judges it like any other.
+    No row need be nearer than its `tolerance`. If the passes run out, the last step is returned,
+    and the merit function judges it like any other.
     """
     model, parameters, separable = dual.model, dual.model.parameters, dual.region.norm.separable
-    fallback: Any = interior if separable else proximal
+    instances, fallback = model.instances, cast(Any, interior if separable else proximal)
     least = epsilon(tolerance) ** parameters.least_proximal_power
     least /= jnp.maximum(norm_inf(model.multipliers) / model.hessian_norm, 1)
     damping = Damping(dual.regularisation.floor, warm.proximal, least)
 
-    def take_pass(last: _Pass) -> tuple[_Pass, Kkt]:
-        kkt, on_faces = dual.kkt(last.newton), last.unsolved & ~last.cycled
-        factors, point = dual.solve(last.factors, kkt, last.newton)
-        new = last._replace(factors=factors, point=point, active=last.newton.face.free)
-        return branch(on_faces, lambda: next_face(new, on_faces), new), kkt
-
-    def next_face(last: _Pass, on_faces: Array) -> _Pass:
-        sound = last.factors.definite & jnp.isfinite(norm_inf(last.point.direction))
+    def take_pass(last: _Pass, workspace: Factors) -> tuple[_Pass, Factors]:
+        on_faces = last.unsolved & ~last.cycled
+        factors, point = dual.solve(workspace, last.newton)
+        sound = factors.definite & jnp.isfinite(norm_inf(point.direction))
         faces, newton, unsolved = projected.advance(
-            dual, last.faces, last.newton, last.point, sound, tolerance, on_faces
+            dual, last.faces, last.newton, point, sound, tolerance, on_faces
         )
         passes = last.passes + on_faces
         spent = (faces.visited >= parameters.most_faces) | (passes >= parameters.most_passes)
-        return last._replace(
-            newton=newton,
-            faces=faces,
-            passes=jnp.where(unsolved & spent, 0, passes),
-            cycled=last.cycled | (unsolved & spent),
-            unsolved=select(on_faces, unsolved, last.unsolved),
-        )
+        passes, cycled = jnp.where(unsolved & spent, 0, passes), last.cycled | (unsolved & spent)
+        active, unsolved = last.newton.face.free, select(on_faces, unsolved, last.unsolved)
+        return _Pass(newton, point, active, faces, last.fallback, passes, cycled, unsolved), factors
 
-    def fall_back(last: _Pass, kkt: Kkt) -> _Pass:
+    def fall_back(last: _Pass, kkt: Kkt, factors: Factors) -> _Pass:
         own, newton, point, active, unsolved = fallback.advance(
-            dual, last.fallback, last.newton, kkt, last.factors, last.point
+            dual, last.fallback, last.newton, kkt, factors, last.point
         )
         began = last.cycled & (last.passes > 0)
         unsolved &= began & last.unsolved & (last.passes <= parameters.most_passes)
@@ -100,34 +93,30 @@ def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, live: Array) -> QPSt
         begins = last.cycled & ~began
         own, newton = only_if(begins, lambda: fallback.start(dual, damping), (own, newton))
         passes, unsolved = last.passes + (unsolved | begins), select(began, unsolved, last.unsolved)
-        return last._replace(
-            newton=newton,
-            point=point,
-            active=active,
-            fallback=own,
-            passes=passes,
-            unsolved=unsolved,
-        )
+        return _Pass(newton, point, active, last.faces, own, passes, last.cycled, unsolved)
 
-    def admitted(last: _Pass) -> Array:
-        return last.cycled & model.instances.admits(last.cycled, live)
+    # XLA copies each array that a branch leaves alone, so where that is a launch they are one.
+    carry, read = (pack, Packed.unpack) if instances.launch_bound else (_same, _same)
 
-    def advance(last: _Pass) -> _Pass:
-        new, kkt = take_pass(last)
-        return branch(admitted(new), lambda: fall_back(new, kkt), new)
+    def advance(state: tuple[Any, Factors]) -> tuple[Any, Factors]:
+        last = read(state[0])
+        (new, factors), kkt = take_pass(last, state[1]), dual.kkt(last.newton)
+        needed, kept = instances.admits(new.cycled, running), carry(new)
+        return branch(needed, lambda: carry(fall_back(read(kept), kkt, factors)), kept), factors
+
+    def goes_on(state: tuple[Any, Factors]) -> Array:
+        last = read(state[0])
+        return last.unsolved & (~last.cycled | instances.admits(last.cycled, running))
 
     point, zero = dual.zero_step(), jnp.zeros_like(least)
     target = dual.gradient_step(point, parameters.dual_step)
     newton = dual.on_face(target, parameters.dual_step, damping)
-    workspace = model.system.matrices.assemble()
     unused = jax.tree.map(jnp.zeros_like, fallback.start(dual, damping)[0])
     faces, cycled = projected.Faces(zero, zero, zero > 0), live & warm.postponed
-    last = _Pass(newton, workspace, point, newton.face.free, faces, unused, zero, cycled, live)
-    if model.instances.unrolls_first_pass:
-        last, _ = take_pass(last)
-    last = repeat(
-        lambda last: last.unsolved & (~last.cycled | admitted(last)), advance, last, frozen=False
-    )
+    last = _Pass(newton, point, newton.face.free, faces, unused, zero, cycled, live)
+    first = carry(last), model.system.matrices.assemble()
+    kept, factors = repeat(goes_on, advance, first, frozen=False)
+    last = read(kept)
 
     point, multipliers = last.point, dual.region.project(last.point.multipliers).point
     if separable:  # the interior-point method stops short of the sides
@@ -141,8 +130,12 @@ def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, live: Array) -> QPSt
         values=point.residual + dual.nu * point.multipliers,
         active=last.active,
         warm_start=WarmStart(weight, last.unsolved),
-        factors=last.factors,
+        factors=factors,
         kkt=dual.kkt(last.newton),
         cycled=last.cycled,
         factorised=~last.cycled | separable,
     )
+
+
+def _same(state: Any) -> Any:
+    return state
