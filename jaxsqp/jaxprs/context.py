@@ -1,6 +1,7 @@
 """The settings of JAX under which the user's functions, their rules and the solver are traced."""
 
 import contextlib
+import gc
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -26,6 +27,19 @@ def canonical() -> Iterator[None]:
         for name in PREVIEWS:
             stack.enter_context(preview(name, False))
         yield
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause Python's collector. A trace makes many objects and no garbage, and would spend a
+    quarter of its time on scanning them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class TraceContext(NamedTuple):

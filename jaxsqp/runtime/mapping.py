@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
-from jaxsqp.jaxprs.context import TraceContext
+from jaxsqp.jaxprs.context import TraceContext, without_collection
 from jaxsqp.problem.tracing.collectives import named_axes, tied
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.runtime import batch as flat
@@ -169,7 +169,7 @@ def _lower(ctx: Any, *operands: Any, call: _Call, platform: str | None) -> Any:
     cpu, mesh = platform in flat.CPUS, devices.free_mesh(ctx)
     fixed = not ctx.module_context.shape_poly_state.dim_vars  # or XLA aborts on a `shard_map`
     alone = mesh is not None and fixed and devices.can_spread(mesh, call.task.programs)
-    with call.settings.restored():
+    with call.settings.restored(), without_collection():
         if mesh is not None and alone and (cpu or call.levels):
             run = devices.spread(mesh, functools.partial(_run, call, Target(cpu)))
             return devices.lower_spread(ctx, mesh, functools.partial(_merged, call, run), operands)

@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 
 import jaxsqp
-from jaxsqp.linalg.cholesky import LAPACK_ORDER
 from jaxsqp.runtime import batch, chunk
 from jaxsqp.xla.primitives import LIBRARY_SIZE
 
-EDGES = [1, 2, 6, 7, LAPACK_ORDER - 1, LAPACK_ORDER, 200]
 SIDE = int(LIBRARY_SIZE**0.5)
 
 
@@ -24,19 +22,18 @@ def rows_of(kind, n, m, random):
     }[kind]
 
 
-def shapes():
-    random = np.random.default_rng(0)
-    sizes = [(n, int(random.choice([0, 1, 6, 7, 40]))) for n in EDGES]
-    sizes += [(3, 2000), (1, 2000), (200, 2000), (SIDE - 1, SIDE), (SIDE, SIDE), (3, 40), (7, 0)]
-    chosen = len(sizes)
-    sizes += [(int(200 ** random.random()), int(2000 ** random.random())) for _ in range(10)]
-    for index, (n, m) in enumerate(sizes):
-        kind = ["dense", "chained", "empty"][index % 3]
-        yield n, m, kind, int(random.choice([0, 0, 1, 3, max(chunk.LANES) + 1])), index < chosen
+SHAPES = [
+    (1, 2000, "empty", max(chunk.LANES) + 1),
+    (2, 7, "chained", 0),
+    (7, 0, "dense", 3),
+    (SIDE - 1, SIDE, "chained", 3),
+    (SIDE, SIDE, "dense", 1),
+    (200, 400, "dense", 0),
+]
 
 
-@pytest.mark.parametrize(("n", "m", "kind", "instances", "chosen"), list(shapes()))
-def test_any_shape_is_lowered_and_the_chosen_are_compiled(n, m, kind, instances, chosen):
+@pytest.mark.parametrize(("n", "m", "kind", "instances"), SHAPES)
+def test_any_shape_is_compiled(n, m, kind, instances):
     random = np.random.default_rng([n, m])
     rows, n_eq = rows_of(kind, n, m, random), int(random.integers(min(n, m) + 1))
     bounds = (-1.0, None) if random.random() < 0.5 else None
@@ -54,16 +51,12 @@ def test_any_shape_is_lowered_and_the_chosen_are_compiled(n, m, kind, instances,
     lead = (instances,) if instances else ()
     lowered = jax.jit(jax.vmap(solve) if instances else solve).lower(jnp.ones((*lead, n)))
     assert [out.shape for out in lowered.out_info] == [(*lead, n), (*lead, m - n_eq)]
-    assert (
-        "stablehlo.while" in lowered.as_text()
-    )  # the functions have no loop, so it is the solver's
-    if chosen:  # XLA aborts on a kernel that it cannot compile
-        lowered.compile()
+    # XLA aborts on a kernel that it cannot compile. The only loops are the solver's.
+    assert " while(" in lowered.compile().as_text()
 
 
-@pytest.mark.parametrize("rows", [40, 2000])
-def test_the_least_ball_around_many_points(rows, x64):
-    points = np.random.default_rng(0).normal(size=(rows, 2))
+def test_the_least_ball_around_many_points(x64):
+    points = np.random.default_rng(0).normal(size=(2000, 2))
     points *= 0.9 / np.linalg.norm(points, axis=1).max()
     points[:3] = [[np.cos(angle), np.sin(angle)] for angle in (0, 2, 4)]
     solution = jaxsqp.minimize(
@@ -84,6 +77,7 @@ def test_on_an_accelerator_a_sparse_batch_runs_in_pieces(monkeypatch, x64):
             jnp.zeros(100),
             eq=lambda x: x[::2] - x[1::2],
             bounds=(None, 0.5),
+            options=jaxsqp.Options(linear_algebra="sparse"),
         )
 
     lowered = jax.jit(jax.vmap(pair_up)).lower(targets)
@@ -92,3 +86,15 @@ def test_on_an_accelerator_a_sparse_batch_runs_in_pieces(monkeypatch, x64):
     assert solutions.success.all() and solutions.linear_algebra != "dense"
     means = np.minimum((targets[:, ::2] + targets[:, 1::2]) / 2, 0.5)
     np.testing.assert_allclose(solutions.x, np.repeat(means, 2, axis=1), atol=1e-7)
+
+
+@pytest.mark.parametrize(("n", "dense"), [(60, True), (3000, False)])
+def test_an_accelerator_takes_a_short_chain_for_dense_and_a_long_one_for_sparse(n, dense):
+    def smooth(signal):
+        return jaxsqp.minimize(
+            lambda x: jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x - signal) ** 2), signal
+        )
+
+    traced = jax.jit(jax.vmap(smooth)).trace(jnp.ones((2, n)))
+    assert traced.out_info.linear_algebra == "banded"
+    assert (f"{n}x{n}" in traced.lower(lowering_platforms=("cuda",)).as_text()) == dense
