@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp.linalg.cholesky import LAPACK_ORDER, PANELS_ORDER, VECTOR_LANES, diagonal
+from jaxsqp.linalg.cholesky import LAPACK_ORDER, PANELS_ORDER, TALLEST_PANEL, VECTOR_LANES, diagonal
 from jaxsqp.linalg.sparse.indices import take
 from jaxsqp.xla.lanes import outer_sum, ratio, total
 
@@ -31,16 +31,24 @@ class PerLane(NamedTuple):
         return total(self.entries * vector, axis=1)
 
     def transpose_times(self, vector: Array) -> Array:
+        if self._suits_written_sums:
+            return outer_sum(vector[:, None], self.entries)[0]
         return total(self.entries * vector[:, None])
 
     def gram(self, weights: Array) -> Array:
         """Aᵀ diag(weights) A."""
-        (m, n, lanes), weighted = self.entries.shape, self.entries * weights[:, None]
-        if lanes >= VECTOR_LANES and m > 0 and max(m, n) <= PANELS_ORDER:
+        (m, n, _), weighted = self.entries.shape, self.entries * weights[:, None]
+        if self._suits_written_sums:
             return outer_sum(weighted, self.entries)
         if min(m, n) < LAPACK_ORDER:
             return total(weighted[:, :, None] * self.entries[:, None])
         return jnp.einsum("kil,kjl->ijl", weighted, self.entries, precision=lax.Precision.HIGHEST)
+
+    @property
+    def _suits_written_sums(self) -> bool:
+        """LLVM writes out a short sum by itself, and takes long to compile a very long one."""
+        m, n, lanes = self.entries.shape
+        return lanes >= VECTOR_LANES and m > TALLEST_PANEL and max(m, n) <= PANELS_ORDER
 
 
 class Shared(NamedTuple):

@@ -23,6 +23,7 @@ from jaxsqp.sparsity.pattern import Pattern, TooDense
 CHEAP_NANOSECONDS = 2000
 #: Dense algebra is more accurate and compiles sooner, so sparse must be this many times as fast.
 SPARSE_GAIN = 1.2
+MOST_QUADRICS = 4  #: the rows whose constant Hessians are each kept, and then only summed
 DENSE_ENTRIES = 4000**2  #: beyond this many in W and J, dense algebra must be asked for by name
 SPARSE_BYTES = 2**31  #: the most that the factors of one instance and their tables may take
 
@@ -43,6 +44,7 @@ class Analysis:
     quadratic: bool  #: whether all are, and so is the objective's gradient
     sparse: SparseStructure | None  #: None for dense algebra
     label: str  #: for `Solution.linear_algebra`
+    quadrics: tuple[int, ...] = ()  #: the nonlinear rows, if they are few and all are quadratic
     may_be_dense: bool = False  #: whether the options and the size allow that too
 
     def on(self, cpu: bool) -> "Analysis":
@@ -78,15 +80,16 @@ def analyse(detector: Detector, options: Options) -> Analysis:
         try:
             layout = _layout(detector, m, options)
             if dense_fits and _dense_is_better(layout):
-                return found(None, "dense")
+                curved = tuple(np.flatnonzero(~linear).tolist())
+                few = 0 < len(curved) <= MOST_QUADRICS and detector.has_quadratic_rows(m)
+                return found(None, "dense", curved if few else ())
             sparse = _structure(detector, layout)
         except TooDense as error:
             reason, advice = str(error), "Give the patterns in Options(sparsity=...)"
         else:
             banded = choice == "banded" or (choice == "auto" and is_band(*layout.graph))
-            return found(
-                sparse, "banded" if banded else "sparse", dense_fits and not options.sparsity
-            )
+            label = "banded" if banded else "sparse"
+            return found(sparse, label, may_be_dense=dense_fits and not options.sparsity)
     elif why_no_hessian:
         reason, advice = f"{why_no_hessian}, and {reason}", "Give it second derivatives"
     if dense_fits:

@@ -47,6 +47,11 @@ class Detector:
         calculus = self.calculus
         return calculus.is_plain and bool(self._ask(linear_rows, calculus.gradient, self.x).all())
 
+    def has_quadratic_rows(self, m: int) -> bool:
+        """Whether the gradient of each of the m rows is certainly affine."""
+        gradient, weights = self.calculus.transpose_times, self.x.update(shape=(m,))
+        return self.calculus.is_plain and self._ask(linear_rows, gradient, self.x, weights).all()
+
     def jacobian(self) -> Pattern:
         """Raises `TooDense`."""
         parts = self.calculus.parts[1:]

@@ -95,7 +95,8 @@ class Problem:
             weights, true = self._all_multipliers(parameters, x, multipliers, curved), None
             if sparse is None:
                 second = exact and not calculus.why_no_hessian
-                hessian, jacobian = calculus.dense(parameters, x, weights, second)
+                quadrics = self.analysis.quadrics
+                hessian, jacobian = calculus.dense(parameters, x, weights, second, quadrics)
             else:  # without second derivatives, which Gauss-Newton allows, W's pattern is empty
                 hessian = calculus.coloured_hessian(sparse.hessian, parameters, x, weights)
                 jacobian = calculus.coloured_jacobian(sparse.jacobian, parameters, x)

@@ -114,9 +114,13 @@ class Calculus:
         return colouring.entries(columns, columns, x.dtype)
 
     def dense(
-        self, data: Parameters, x: Array, multipliers: Array, exact: bool
+        self, data: Parameters, x: Array, multipliers: Array, exact: bool, quadrics: tuple = ()
     ) -> tuple[Array, Array]:
-        """W and J in full. Unless `exact`, no second derivative is taken and W is zero."""
+        """W and J in full. Unless `exact`, no second derivative is taken and W is zero.
+
+        If the `quadrics` are named, no other row has curvature. Theirs is taken apart from their
+        multipliers, so that it is a constant of the loop.
+        """
 
         def matrix(product: Callable[..., Array], size: int, *given: Array) -> Array:
             identity = jnp.eye(size, dtype=x.dtype)
@@ -130,7 +134,13 @@ class Calculus:
             return matrix(part.transpose_times, part.size).T
 
         hessian = jnp.zeros_like(x, shape=2 * x.shape)
-        if exact:
+        if exact and quadrics:
+            (objective, rows), none = self.parts, jnp.zeros_like(multipliers)
+            hessian = matrix(objective.hessian_times, x.size, jnp.ones_like(x[:1]))
+            for row in quadrics:
+                alone = jnp.where(np.arange(none.size) == row, 1, none)
+                hessian += multipliers[row] * matrix(rows.hessian_times, x.size, alone)
+        elif exact:
             hessian = matrix(self.hessian_times, x.size, multipliers)
             if self.traced:  # a rule may be approximate
                 hessian = (hessian + hessian.T) / 2
