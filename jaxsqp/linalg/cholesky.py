@@ -85,7 +85,7 @@ def no_factors(like: Array, cpu: bool) -> Cholesky:
 
 def cholesky(matrix: Array, floor: Array, cpu: bool) -> Cholesky:
     """Factorise a symmetric matrix. A pivot smaller in magnitude than its `floor` becomes it."""
-    if (height := panel_height(*floor.shape, cpu)) is None:
+    if (height := panel_height(len(floor), floor.shape[1], cpu)) is None:
         # The library replaces no pivot, so the floor is added to them all.
         shifted = matrix + jnp.where(jnp.eye(len(matrix), dtype=bool)[:, :, None], floor, 0)
         lower = lax.linalg.cholesky(shifted.T, symmetrize_input=False)

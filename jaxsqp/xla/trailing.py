@@ -53,7 +53,7 @@ def vmap_sharing(function: Callable[..., Any], axes: Sequence[int | None], *arra
         pairs = zip(call_program(program, arrays), reads, strict=True)
         parts = [(a, None) if varies or a.ndim != 2 else (None, a) for a, varies in pairs]
         tree = jax.tree.structure(shapes)
-        return tuple(tree.unflatten(part) for part in zip(*parts, strict=True))
+        return tuple(jax.tree.unflatten(tree, part) for part in zip(*parts, strict=True))
 
     parts = jax.vmap(split, tuple(axes), (-1, None))(*arrays)
     return jax.tree.map(
