@@ -69,6 +69,8 @@ CHANGES = {
     "dual_step": 1,
     "proximal_factor": 10,
     "fallback_accuracy": 0.1,
+    "fallback_accuracy_power": 9,
+    "vertex_condition": 1,
     "first_faces": NEVER,
     "entering_share": 0,
     "longest_dual_step": NEVER,

@@ -28,6 +28,8 @@ class PerLane(NamedTuple):
         return diagonal(self.entries)
 
     def times(self, vector: Array) -> Array:
+        if self._suits_written_sums and len(vector) > TALLEST_PANEL:
+            return outer_sum(vector[:, None], self.entries.swapaxes(0, 1))[0]
         return total(self.entries * vector, axis=1)
 
     def transpose_times(self, vector: Array) -> Array:

@@ -129,6 +129,8 @@ class Parameters(NamedTuple):
     face_accuracy_power: float = 0.35  #: residuals are ignored below ε to this power times the step
     #: The relative accuracy at which a fallback stops, or its square if the problem is a QP.
     fallback_accuracy: float = 1e-3
+    #: But not below ε to this power. A method that passes what it can reach does not come back.
+    fallback_accuracy_power: float = 0.6
     fraction_to_boundary: float = 0.99  #: Mehrotra's
     stage_decrease: float = 0.1  #: the first weight of the proximal point method, and its fall
 

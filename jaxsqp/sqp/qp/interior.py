@@ -94,6 +94,7 @@ def advance(
     moved, gap = after(length, change)
 
     accuracy = parameters.fallback_accuracy ** (2 if model.instances.quadratic else 1)
+    accuracy = jnp.maximum(accuracy, eps**parameters.fallback_accuracy_power)
     size, sizes = norm_inf(point.direction), abs(point.multipliers)
     gain = abs(dot(dual.gradient, point.direction)) + dot(sizes, model.violations(model.values))
     near = every(dual.errors(point)[0] <= accuracy * size * model.norms)
