@@ -32,8 +32,9 @@ def next_step(
     """After this trial, along a step that was `posed` with that regularisation."""
     last, model, eps = state.last_step, merit.model, epsilon(state.x)
     length = norm_inf(jnp.maximum(abs(step.direction), abs(last.direction)) / sizes.variables)
-    # A step that a raised floor has held back says nothing of how far x is from a solution.
-    held = (posed.floor == state.regularisation.floor) & (posed.floor > eps * model.hessian_norm)
+    # A step that δ has held back says nothing of how far x is from a solution.
+    raised = (posed.floor == state.regularisation.floor) | (step.delta > posed.floor)
+    held = raised & (step.delta > eps * model.hessian_norm)
     # A step that does not lower θ leaves no ground for doubt.
     in_vain = (trial.length == 0) | ((trial.share < 1) & (trial.change >= -merit.noise))
     return LastStep(

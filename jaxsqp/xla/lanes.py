@@ -88,7 +88,8 @@ def where(mask: Mask, chosen: Any, other: Any) -> Array:
     """`jnp.where`, which leaves out a side that a mask known at trace time never takes."""
     if isinstance(mask, Array) or mask.any() != mask.all():
         return jnp.where(mask, chosen, other)
-    taken = jnp.asarray(chosen if mask.all() else other, jnp.result_type(chosen, other))
+    taken, dtype = jnp.asarray(chosen if mask.all() else other), jnp.result_type(chosen, other)
+    taken = taken if taken.dtype == dtype else taken.astype(dtype)  # a weak type stays weak
     return jnp.broadcast_to(taken, np.broadcast_shapes(*map(np.shape, (mask, chosen, other))))
 
 

@@ -98,6 +98,17 @@ def test_no_success_on_the_slope_of_a_valley_that_runs_away(x64):
     assert np.all(slopes[np.asarray(found.success)] < 1e-2)
 
 
+def test_no_success_where_rounding_in_the_hessian_hides_the_slope_of_a_valley(x64):
+    # Far out, two decays cancel to a parabola. The inertia is then rounding, and δ holds x still.
+    t, random = np.linspace(0, 360, 37), np.random.default_rng(0)
+    curve = lambda p: p[0] + p[1] * jnp.exp(-p[2] * t) + p[3] * jnp.exp(-p[4] * t)
+    truths = np.array([0.4, 2, 0.012, -1.6, 0.026]) * random.uniform(0.9, 1.1, (32, 5))
+    data, start = jax.vmap(curve)(truths), jnp.array([4e4, 1.5e4, 3e-5, -5.5e4, 8e-6])
+    cost = lambda p, y: jnp.sum((curve(p) - y) ** 2)
+    found = jax.vmap(lambda y: jaxsqp.minimize(cost, start, (y,)))(data)
+    assert np.all(found.fun[found.success] < 1e-10)
+
+
 def test_a_fit_finds_a_cross_section_in_square_centimetres(x64):
     # Light falls as exp(-σ N) through N molecules on each square centimetre.
     columns, true = np.linspace(0, 1e16, 20), np.array([3e-16, 1e4])

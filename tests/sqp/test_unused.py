@@ -62,3 +62,15 @@ def test_a_safeguard_that_cannot_act_is_left_out(name, without, has_state):
 def test_an_option_that_is_off_leaves_no_operation(name, asked):
     assert name in program("curved", **asked)[0]
     assert name not in program("curved")[0]
+
+
+@pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.parametrize("options", [{}, {"rules": "paper", "norm": "l2", "hessian": "bfgs"}])
+def test_float32_stays_float32_whatever_is_left_out(rows, options, x64):
+    x0, options = jnp.ones(3, jnp.float32), jaxsqp.Options(**options)
+    begun = jaxsqp.init(lambda x: jnp.sum(x**4), x0, **ROWS[rows], options=options)
+    solver, mapped = Solver(begun._problem), jax.tree.map(lambda _: False, begun._inputs)
+    found = jax.eval_shape(
+        lambda given: solver(Batch(given, mapped, 1, Target(cpu=False))), begun._inputs
+    )
+    assert found.point.x.dtype == jnp.float32

@@ -39,7 +39,7 @@ class Part:
 
         @_traced_once
         def vector(data: Parameters, x: Array) -> list[Array]:
-            return [jnp.concatenate([value.ravel() for value in values(data, x) if value.size])]
+            return [jnp.concatenate([jnp.ravel(part) for part in values(data, x) if part.size])]
 
         vjp, jvp = _traced_once(_reverse(vector)), _traced_once(_forward(vector))
         return cls(size, values, vjp, jvp, _forward(vjp))
