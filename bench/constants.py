@@ -48,6 +48,7 @@ CHANGES = {
     "unit_range_above": 1,
     "unit_range_below": 1,
     "foreign_unit": NEVER,
+    "joint_unit_power": 0.3,
     "implausible_unit": NEVER,
     "row_unit_decrease": NEVER,
     "least_row_unit": 0,

@@ -19,6 +19,9 @@ class Parameters(NamedTuple):
     unit_range_above: float = 100
     unit_range_below: float = 10
     foreign_unit: float = 1e4  #: an estimate this many times below the user's unit stands as it is
+    #: But a variable at zero may move far beyond it together with others, as the angles of a stiff
+    #: power line do. That is allowed for down to ε to this power, from which a unit can be mended.
+    joint_unit_power: float = 0.8
     #: An estimate this many times larger than one and than x may come from a derivative that is
     #: zero but for rounding. Too small a unit is the easier to mend, so one takes its place.
     implausible_unit: float = 1e10

@@ -86,7 +86,7 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array
     # Near zero, Newton's step in a variable shows more than any size there does.
     newton = jnp.minimum(newton / below, foreign * scales)
     scales = jnp.maximum(scales, jnp.minimum(newton, jnp.minimum(width, 1)))
-    jointly = jnp.where(estimate < 1 / (above * foreign), scales, width)
+    jointly = jnp.where(estimate < epsilon(x) ** parameters.joint_unit_power, scales, width)
     at_zero = jnp.maximum(scales, _joint_units(x, at_x, rows, jointly, below))
     scales = jnp.clip(scales, jnp.abs(x), jnp.maximum(1, above * jnp.abs(x)))
     return jnp.where(x == 0, at_zero, scales)

@@ -122,3 +122,17 @@ def test_a_fit_finds_a_cross_section_in_square_centimetres(x64):
     found = jax.vmap(fit)(np.array([[1e-16, 5e3], [1e-15, 1.0], [0, 2e4], [1e-18, 1e4]]))
     assert found.success.all()
     np.testing.assert_allclose(found.x / true, 1, rtol=1e-6)
+
+
+def test_variables_at_zero_that_are_stiffly_tied_still_move_far_together(x64):
+    # Angles along a line, of which every other link is stiff. The loads on it are next to nothing.
+    stiffness, loads = np.tile([1e4, 1.0], 4), np.r_[np.full(7, 1e-4), 0.5]
+
+    def balance(angles):
+        flows = stiffness * jnp.sin(jnp.diff(angles, prepend=0))
+        return flows - jnp.append(flows[1:], 0) - loads
+
+    found = jaxsqp.minimize(lambda angles: 0.0, jnp.zeros(8), eq=balance)
+    true = np.cumsum(np.arcsin(np.cumsum(loads[::-1])[::-1] / stiffness))
+    np.testing.assert_allclose(found.x, true, atol=1e-7)
+    assert found.success and found.iterations <= 5  # as many as Newton's method takes
