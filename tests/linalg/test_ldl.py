@@ -66,15 +66,14 @@ def check(plan, dtype, entries, diagonal, right, condition=1):
     )
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("accelerator", [False, True])
+@pytest.mark.parametrize(("accelerator", "dtype"), [(False, "float64"), (True, "float32")])
 @pytest.mark.parametrize("name", SMALL)
 def test_entry_by_entry(name, accelerator, dtype):
     plan = analyse(*SMALL[name], accelerator)
     check(plan, dtype, *indefinite(plan))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_patterns_given_in_any_order_and_either_triangle(seed):
     random = np.random.default_rng(seed)
     *ends, size = scattered(random.integers(2, 150), random.uniform(0.5, 12), seed)

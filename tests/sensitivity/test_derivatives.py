@@ -90,7 +90,8 @@ def test_check_grads(double, order, tol):
         function, data = jax.jit(everything_active), jnp.array([3.0, 1.2, 1.5, 0.3])
         assert np.count_nonzero(function(data)[5:]) == 3
         step = 1e-4 if double else 1e-2
-        check_grads(function, (data,), order, ("fwd", "rev"), atol=tol, rtol=tol, eps=step)
+        modes = ("rev",) if order == 2 else ("fwd", "rev")  # `COMPOSITIONS` mixes them
+        check_grads(function, (data,), order, modes, atol=tol, rtol=tol, eps=step)
 
 
 @jax.jit

@@ -23,6 +23,7 @@ ROWS = {
 @functools.cache
 def program(rows, power=4, **options):
     """The functions of the package that put an operation in it, and the leaves of its state."""
+    jax.clear_caches()  # or an operation may name the caller that first traced it
     options = jaxsqp.Options(**options)
     begun = jaxsqp.init(lambda x: jnp.sum(x**power), jnp.ones(3), **ROWS[rows], options=options)
     solver, mapped = Solver(begun._problem), jax.tree.map(lambda _: False, begun._inputs)
