@@ -19,3 +19,7 @@ if not hasattr(jax, "enable_x64"):  # it moved in JAX 0.8
 def x64():
     with jax.enable_x64():
         yield
+
+
+def pytest_unconfigure():
+    gc.freeze()  # or freeing the solvers delays the exit by half a minute
