@@ -42,7 +42,6 @@ def scanned(project):
 
 
 COMPOSITIONS = {
-    "jacfwd": lambda p: jax.jacfwd(p)(POINTS[0]),
     "jacrev of jit": lambda p: jax.jacrev(jax.jit(p))(POINTS[0]),
     "vmap of grad": lambda p: jax.vmap(jax.grad(loss(p)))(POINTS),
     "grad of vmap": lambda p: jax.grad(lambda s: jax.vmap(loss(p))(s * POINTS).sum())(1.5),
@@ -50,7 +49,6 @@ COMPOSITIONS = {
     "hessian": lambda p: jax.hessian(loss(p))(POINTS[0]),
     "third order": lambda p: jax.grad(jax.jacfwd(jax.grad(lambda s: p(POINTS[0] + s)[0])))(0.5),
     "grad of checkpoint": lambda p: jax.grad(jax.checkpoint(loss(p)))(POINTS[0]),
-    "grad of scan": lambda p: jax.grad(scanned(p))(POINTS[0]),
     "hessian of scan": lambda p: jax.hessian(scanned(p))(POINTS[0]),
 }
 

@@ -35,7 +35,7 @@ DENSE = """after_all all_gather all_to_all approx_top_k axis_index call clz
     ragged_all_to_all random_bits random_fold_in random_gamma random_seed random_split reduce
     reduce_window reduce_window_max reduce_window_min reduce_window_sum rng_bit_generator
     rng_uniform schur select_and_gather_add select_and_scatter select_and_scatter_add swap
-    threefry2x32 top_k tridiagonal xla_pmap"""
+    psum_invariant threefry2x32 top_k tridiagonal xla_pmap"""
 
 
 def posed(fun, x0, **options):
