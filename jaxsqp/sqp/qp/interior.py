@@ -93,8 +93,8 @@ def advance(
     length = 1 / jnp.maximum(excess / parameters.fraction_to_boundary, 1)
     moved, gap = after(length, change)
 
-    accuracy = parameters.fallback_accuracy ** (2 if model.instances.quadratic else 1)
-    accuracy = jnp.maximum(accuracy, eps**parameters.fallback_accuracy_power)
+    asked = parameters.fallback_accuracy ** (2 if model.instances.quadratic else 1)
+    accuracy = jnp.maximum(asked, eps**parameters.fallback_accuracy_power)
     size, sizes = norm_inf(point.direction), abs(point.multipliers)
     gain = abs(dot(dual.gradient, point.direction)) + dot(sizes, model.violations(model.values))
     near = every(dual.errors(point)[0] <= accuracy * size * model.norms)
