@@ -3,6 +3,7 @@
 The projected-gradient method chooses first. In a lane where it cycles, a fallback starts afresh.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -70,17 +71,24 @@ def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, running: Array, live
     damping = Damping(dual.regularisation.floor, warm.proximal, least)
 
     def take_pass(last: _Pass, workspace: Factors) -> tuple[_Pass, Factors]:
-        on_faces = last.unsolved & ~last.cycled
         factors, point = dual.solve(workspace, last.newton)
-        sound = factors.definite & jnp.isfinite(norm_inf(point.direction))
+        new = last._replace(point=point, active=last.newton.face.free)
+        on_faces = last.unsolved & ~last.cycled
+        choose = partial(next_face, new, factors.definite, on_faces)
+        return choose() if instances.launch_bound else branch(on_faces, choose, new), factors
+
+    def next_face(last: _Pass, definite: Array, on_faces: Array) -> _Pass:
+        sound = definite & jnp.isfinite(norm_inf(last.point.direction))
         faces, newton, unsolved = projected.advance(
-            dual, last.faces, last.newton, point, sound, tolerance, on_faces
+            dual, last.faces, last.newton, last.point, sound, tolerance, on_faces
         )
         passes = last.passes + on_faces
         spent = (faces.visited >= parameters.most_faces) | (passes >= parameters.most_passes)
         passes, cycled = jnp.where(unsolved & spent, 0, passes), last.cycled | (unsolved & spent)
-        active, unsolved = last.newton.face.free, select(on_faces, unsolved, last.unsolved)
-        return _Pass(newton, point, active, faces, last.fallback, passes, cycled, unsolved), factors
+        unsolved = select(on_faces, unsolved, last.unsolved)
+        return _Pass(
+            newton, last.point, last.active, faces, last.fallback, passes, cycled, unsolved
+        )
 
     def fall_back(last: _Pass, kkt: Kkt, factors: Factors) -> _Pass:
         own, newton, point, active, unsolved = fallback.advance(
