@@ -35,7 +35,7 @@ def counting(begin: Callable[..., jaxsqp.State]) -> Callable[..., tuple[bool, li
 
     def counted_qp(*arguments: Any) -> Any:
         step = solve_qp(*arguments)
-        jax.debug.callback(note, arguments[-1], step.cycled, ordered=True)
+        jax.debug.callback(note, arguments[-1], step.warm_start.cycled, ordered=True)
         return step
 
     @jax.jit

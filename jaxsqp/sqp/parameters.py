@@ -118,9 +118,10 @@ class Parameters(NamedTuple):
     proximal_factor: float = 100
     least_proximal_power: float = 0.8  #: under ε to this power, a multiplier is rounding error
     #: The projected-gradient passes give up after so many faces or, past the first few, if over
-    #: two more rows change than did before.
+    #: two more rows change than did before. If the last subproblem cycled, the few are fewer.
     most_faces: float = 10
     first_faces: float = 3
+    first_faces_after_cycling: float = 1
     #: Once the rows that change have not fallen to this share, a row enters a face only if it is
     #: violated by this share of the worst.
     face_decrease: float = 0.7
@@ -130,6 +131,7 @@ class Parameters(NamedTuple):
     #: huge ones of both signs, and it is enough to free the negative ones.
     longest_dual_step: float = 0.3
     face_accuracy_power: float = 0.35  #: residuals are ignored below ε to this power times the step
+    forcing_term: float = 0.2  #: or at most this share of those at x, if they would change the face
     #: The relative accuracy at which a fallback stops, or its square if the problem is a QP.
     fallback_accuracy: float = 1e-3
     #: But not below ε to this power. A method that passes what it can reach does not come back.

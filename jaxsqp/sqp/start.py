@@ -42,7 +42,7 @@ def first_state(instances: Instances, x: Array, warm: Array | None) -> SolverSta
         penalty=first_penalty(instances.options, multipliers),
         regularisation=Regularisation(zero, zero, no),
         untested=~no,
-        qp=WarmStart(zero + epsilon(x) ** 0.5, no),
+        qp=WarmStart(zero + epsilon(x) ** 0.5, no, no),
         hessian=first_hessian(instances, x),
         phase=Phase(no, no, unknown, zero, zero) if rows.n_constraints else None,  # bounds hold
         watchdog=first_watchdog(instances, x, multipliers),

@@ -69,7 +69,7 @@ def _moved(
     multipliers = jnp.where(point.diverging, 0, multipliers)
     penalty = next_penalty(state.penalty, merit, step, trial.length, point.scaled_error, relaxed)
 
-    tested = state.regularisation.after_qp(posed, step.delta, step.cycled & ~probing)
+    tested = state.regularisation.after_qp(posed, step.delta, step.warm_start.cycled & ~probing)
     bend = jnp.maximum(jnp.abs(merit.slope), jnp.where(accepted, 0, -merit.curvature))
     searched = tested.after_search(model, step.direction, bend, trial.length, trial.share)
     # A shortened step raises no floor in the published methods, nor while W has no multipliers.
@@ -100,11 +100,12 @@ def _moved(
 
 
 def _has_relaxed_a_row(model: Model, step: QPStep, point: Assessment) -> Array:
-    """Whether the subproblem was elastic: c + B d violates a row by more than its accuracy."""
+    """Whether the subproblem was elastic: c + B d violates a row despite its multiplier."""
     size = norm_inf(step.direction)
-    inexact = jnp.where(step.cycled, model.parameters.fallback_accuracy * size, 0)
+    inexact = jnp.where(step.warm_start.cycled, model.parameters.fallback_accuracy * size, 0)
     error = (epsilon(size) ** 0.5 * (1 + size) + inexact) * model.norms
-    return ~every(model.violations(step.values) - error <= point.allowance)
+    holds = model.violations(step.values) - error <= point.allowance
+    return ~every(holds | (step.multipliers == 0))
 
 
 def _multipliers(model: Model, last: Array, step: QPStep, relaxed: Array, accepted: Array) -> Array:

@@ -52,7 +52,7 @@ def step(norm, *data):
     )
     region = Region(NORMS[norm], shift, radius + 0 * shift, equality, equality)
     dual = Dual.of(model, gradient, region, Regularisation(zero, one, one < 0))
-    found = solve_qp(dual, WarmStart(1e-10 * one, one < 0), 0 * values, one > 0, one > 0)
+    found = solve_qp(dual, WarmStart(1e-10 * one, one < 0, one < 0), 0 * values, one > 0, one > 0)
     return found.direction[:, 0], found.multipliers[:, 0]
 
 

@@ -49,8 +49,8 @@ class LDL:
     def solve(self, right: Array) -> Array:
         """The solution for one more right-hand side."""
         schedule = self.plan.substitution
-        values = workspace(schedule.tables.size, self.values[len(CONSTANTS) :], right)
-        return _finish(self.plan, schedule, walk(values, schedule.tables.before), self.top)[1]
+        values = walk(workspace(schedule.tables.size, right), schedule.tables.before, self.values)
+        return _finish(self.plan, schedule, values, self.top, self.values)[1]
 
 
 def assemble(plan: Plan, entries: Array) -> LDL:
@@ -94,7 +94,11 @@ def _factorise_top(plan: Plan, values: Array, floor: Array) -> blocks.BlockFacto
 
 
 def _finish(
-    plan: Plan, schedule: Schedule, values: Array, top: blocks.BlockFactors | None
+    plan: Plan,
+    schedule: Schedule,
+    values: Array,
+    top: blocks.BlockFactors | None,
+    factors: Array | None = None,
 ) -> tuple[Array, Array]:
     """Go on from the pause: the final workspace, and the solution."""
     if top is not None:
@@ -103,8 +107,9 @@ def _finish(
         values = lax.dynamic_update_slice_in_dim(
             values, solution[: plan.top], schedule.top_solution, 0
         )
-        values = walk(values, schedule.tables.after)
-    return values, take(values, schedule.scaled_solution) * take(values, schedule.inverse_pivots)
+        values = walk(values, schedule.tables.after, factors)
+    inverses = take(values if factors is None else factors, schedule.inverse_pivots)
+    return values, take(values, schedule.scaled_solution) * inverses
 
 
 def _padded(plan: Plan, vector: Array) -> Array:

@@ -11,7 +11,6 @@ from jaxsqp.linalg.sparse import costs, schedules
 from jaxsqp.linalg.sparse.blocks import Blocks
 from jaxsqp.linalg.sparse.indices import inverse
 from jaxsqp.linalg.sparse.ordering import dense_last, minimum_degree, nested_dissection
-from jaxsqp.linalg.sparse.sums import CONSTANTS
 from jaxsqp.linalg.sparse.symbolic import Elimination
 
 #: Blocks add 1.5 s of compiling, which is as long as a table of this many terms takes to build.
@@ -52,9 +51,7 @@ class Plan:
     def substitution(self) -> schedules.Schedule:
         """The schedule that solves again."""
         schedule, slots = self.factorisation
-        return schedules.substitution(
-            self._structure, slots, schedule.tables.size - len(CONSTANTS), self.machine
-        )
+        return schedules.substitution(self._structure, slots, schedule.tables.size, self.machine)
 
     @functools.cached_property
     def blocks(self) -> Blocks:

@@ -72,7 +72,7 @@ def factorisation(
     order, filled, height, _ = structure
     count, size = filled.shape
     builder = SumBuilder(len(rows), size, size, size, size - count)
-    given, diagonal, floor, right, top = builder.inputs
+    given, diagonal, floor, _, _ = builder.inputs
 
     # Each pair of entries in a column of L gives a term. An entry's key orders it by column.
     first, rank = spread(spread(filled.row_lengths())[1] + 1)
@@ -95,21 +95,18 @@ def factorisation(
     terms = entries[first], inverses[filled.rows[first]], entries[second]
     builder.subtract(sums[np.searchsorted(keys, targets)], *terms)
 
-    schedule = _substituted(builder, structure, entries, inverses, right, top, machine)
+    schedule = _substituted(builder, structure, entries, inverses, machine)
     slot, in_top = schedule.tables.slot, column >= count
     schur = slot[sums[in_top]], row[in_top] - count, column[in_top] - count
     return schedule, FactorSlots(slot[entries], slot[inverses], *schur)
 
 
 def substitution(structure: Structure, slots: FactorSlots, kept: int, machine: Machine) -> Schedule:
-    """Solve again. The inputs are the `kept` slots of a factorisation's workspace that follow its
-    constants, and the right-hand side."""
+    """Solve again, with factors that are `kept` in a workspace of that size. The input is the
+    right-hand side."""
     count, size = structure.filled.shape
-    builder = SumBuilder(kept, size, size - count)
-    _, right, top = builder.inputs
-    return _substituted(
-        builder, structure, slots.entries, slots.inverse_pivots, right, top, machine
-    )
+    builder = SumBuilder(size, size - count)
+    return _substituted(builder, structure, slots.entries, slots.inverse_pivots, machine, kept)
 
 
 def _substituted(
@@ -117,20 +114,19 @@ def _substituted(
     structure: Structure,
     entries: np.ndarray,
     inverses: np.ndarray,
-    right: np.ndarray,
-    top: np.ndarray,
     machine: Machine,
+    kept: int = 0,
 ) -> Schedule:
     """Add both substitutions to what has been recorded, and lay it all out."""
     order, (k, j, (count, _)), height, depth = structure
+    right, top = builder.inputs[-2:]
     y = builder.declare(height, right[order])
     builder.subtract(y[j], entries, inverses[k], y[k])
     z = np.r_[builder.declare(1 + depth, y[:count]), top]
     builder.subtract(z[k], entries, inverses[j], z[j])
 
-    tables = lay_out(builder.finish(), machine, pause=top.size > 0)
+    tables = lay_out(builder.finish(), machine, top.size > 0, kept)
     slot, position = tables.slot, inverse(order)
     top_solution = int(top[0]) if top.size else 0
-    return Schedule(
-        tables, slot[y[count:]], top_solution, slot[z[position]], slot[inverses[position]]
-    )
+    inverses = inverses if kept else slot[inverses]
+    return Schedule(tables, slot[y[count:]], top_solution, slot[z[position]], inverses[position])

@@ -48,7 +48,7 @@ class Sums(NamedTuple):
             np.r_[self.base, zeros],
             np.r_[self.floor, zeros],
             np.r_[owner, whole],
-            np.hstack([self.factors, np.broadcast_arrays(self.inputs + new, ONE, MINUS_ONE)]),
+            np.hstack([self.factors, np.broadcast_arrays(ONE, MINUS_ONE, self.inputs + new)]),
         )
 
 

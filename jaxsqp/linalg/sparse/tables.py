@@ -29,8 +29,9 @@ class Tables(NamedTuple):
     after: list[Table]
 
 
-def lay_out(sums: Sums, machine: Machine, pause: bool) -> Tables:
-    """Tabulate a program. With `pause`, it can be interrupted after stage zero."""
+def lay_out(sums: Sums, machine: Machine, pause: bool, factors: int) -> Tables:
+    """Tabulate a program. With `pause`, it can be interrupted after stage zero. If there is a
+    workspace of so many `factors`, each a and b is a slot of that."""
     sums = _balanced(sums, machine)
     is_late = pause & (sums.stage > 0)
 
@@ -51,8 +52,9 @@ def lay_out(sums: Sums, machine: Machine, pause: bool) -> Tables:
     while (slot[copy] != slot[original]).any():  # a sum of no terms lives in its base's slot
         slot[copy] = slot[original]
 
-    slots = compact(slot, size)
-    terms = slots[sums.factors[:, np.argsort(sums.owner, kind="stable")]]
+    slots, terms = compact(slot, max(size, factors)), sums.factors
+    terms = np.vstack([terms[:2].astype(slots.dtype), slots[terms[2]]]) if factors else slots[terms]
+    terms = terms[:, np.argsort(sums.owner, kind="stable")]
     tables = [_table(run, sums, lengths, slots, terms) for run in early + late]
     return Tables(size, slots, tables[: len(early)], tables[len(early) :])
 

@@ -19,38 +19,35 @@ def workspace(size: int, *inputs: Array) -> Array:
     return jnp.concatenate([constants, *inputs, room])
 
 
-def walk(values: Array, tables: list[Table]) -> Array:
-    """The workspace after every step of the tables."""
+def walk(values: Array, tables: list[Table], factors: Array | None = None) -> Array:
+    """The workspace after every step of the tables. With `factors`, each a and b is read there."""
     for table in tables:
-        values = _walk(values, table)
+        values = _walk(values, table, factors)
     return values
 
 
 @jax.jit
-def _walk(values: Array, table: Table) -> Array:
-    (steps, _, width), lanes = table.reads.shape, values.shape[1]
-
+def _walk(values: Array, table: Table, factors: Array | None) -> Array:
     # A step writes the tile of the step before it, and then reads. The other way round, XLA would
-    # fuse the two and copy the whole workspace to make that safe. The workspace is carried as a
-    # vector, since XLA does not vectorise a short copy across the lanes.
+    # fuse the two and copy the whole workspace to make that safe.
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         reads, write = (
             lax.dynamic_index_in_dim(part, k, keepdims=False, allow_negative_indices=False)
             for part in table
         )
-        vector, tile, start = carry[0], carry[1].ravel(), [write * lanes]
-        vector = lax.dynamic_update_slice(vector, tile, start, allow_negative_indices=False)
-        return vector, _tile(vector.reshape(values.shape), reads)
+        values = lax.dynamic_update_slice_in_dim(*carry, write, 0, allow_negative_indices=False)
+        return values, _tile(values, reads, factors)
 
-    nothing = jnp.zeros_like(values, shape=(width, lanes))
-    vector, _ = lax.fori_loop(0, steps, step, (values.ravel(), nothing))
-    return vector.reshape(values.shape)
+    nothing = jnp.zeros_like(values, shape=(table.reads.shape[2], values.shape[1]))
+    return lax.fori_loop(0, len(table.writes), step, (values, nothing))[0]
 
 
-def _tile(values: Array, reads: Array) -> Array:
+def _tile(values: Array, reads: Array, factors: Array | None) -> Array:
     # LLVM unrolls a short loop over the lanes, and so never vectorises it, unless its body looks
     # large. That of a reduction does: at 8 lanes it is twice as fast as the terms written out.
-    # The tile must keep its two axes until it is written, or the gain is lost.
-    a, b, c = (take(values, reads[2:].reshape(3, -1, reads.shape[1])[k]) for k in range(3))
-    sums, floor = take(values, reads[0]) - total(a * b * c), take(values, reads[1])
-    return jnp.where((reads[1] == ZERO)[:, None], sums, 1 / floored(sums, floor))
+    a, b, c = reads[2:].reshape(3, -1, reads.shape[1])
+    a, b = (take(values if factors is None else factors, index) for index in (a, b))
+    sums = take(values, reads[0]) - total(a * b * take(values, c))
+    if factors is not None:
+        return sums
+    return jnp.where((reads[1] == ZERO)[:, None], sums, 1 / floored(sums, take(values, reads[1])))

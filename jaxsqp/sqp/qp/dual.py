@@ -58,6 +58,7 @@ class Dual(NamedTuple):
     region: Region
     regularisation: Regularisation
     schur: Array  #: an estimate of the diagonal of the Schur complement B H⁻¹ Bᵀ + diag(ν)
+    distance: Array  #: the KKT residual at x, as the length of a step
 
     @classmethod
     def of(
@@ -68,7 +69,9 @@ class Dual(NamedTuple):
             common = norm_inf(jnp.where(region.in_ball, squares, 0))
             squares = jnp.where(region.in_ball, common, squares)
         schur = squares * (1 / (model.hessian_norm + regularisation.floor))
-        return cls(model, gradient, region, regularisation, schur + _nu(region))
+        force = norm_inf(model.lagrangian_gradient(model.multipliers)) / model.hessian_norm
+        distance = jnp.maximum(norm_inf(model.violations(model.values) / model.norms), force)
+        return cls(model, gradient, region, regularisation, schur + _nu(region), distance)
 
     @property
     def nu(self) -> Array | int:

@@ -19,6 +19,7 @@ class Faces(NamedTuple):
     visited: Array  #: how many faces have been tried and left
     changes: Array  #: how many rows changed on leaving the last
     overshot: Array  #: whether that number has once failed to fall enough
+    patience: Array  #: the faces after which it may no longer grow
 
 
 def advance(
@@ -33,28 +34,36 @@ def advance(
     """After a pass that gave this point, if its inertia was `sound`: the next pass, and whether one
     is needed. No row need be nearer than its `tolerance`."""
     model, parameters, face = dual.model, dual.model.parameters, newton.face
+    separable = dual.region.norm.separable
     accuracy = epsilon(tolerance) ** parameters.face_accuracy_power
     if model.instances.quadratic:
         # Near an ill-conditioned vertex a long step has a small residual. An LP can ask for more,
         # since it has no W to lose in rounding.
         accuracy = jnp.where(norm_inf(model.row_sums) > 0, accuracy, accuracy**2)
     errors, wanted = dual.errors(point)
-    wrong = errors > accuracy * norm_inf(point.direction) * model.norms + tolerance
-    # In a row that stays free the error is the proximal term's, and the face is right. One sum
-    # counts both kinds: all the rows that stay add up to less than one.
-    stays = wanted.free & face.free & dual.region.norm.separable
+    # In a row that stays free the error is the proximal term's, and the face is right.
+    stays, size = wanted.free & face.free & separable, norm_inf(point.direction)
+    allowed = accuracy * size
+    if separable and not model.instances.quadratic:
+        # As in inexact Newton, a share of the residual at x may be left. But a bound must hold:
+        # x is clipped to it, which would spoil the other rows.
+        left = jnp.minimum(size, parameters.forcing_term) * jnp.minimum(size, dual.distance)
+        exact = stays | (model.system.rows.is_bound & ~face.free)
+        allowed = jnp.where(exact, allowed, jnp.maximum(allowed, left))
+    wrong = errors > allowed * model.norms + tolerance
+    # One sum counts both kinds: all the rows that stay add up to less than one.
     wrong = dot(wrong.astype(errors.dtype), jnp.where(stays, 1 / (len(errors) + 1), 1))
     changes, held_back = jnp.floor(wrong), (wrong > 0) & (wrong < 1)
     held_back &= newton.damping.proximal > newton.damping.least
     unsolved, judged = (changes >= 1) | held_back, live & sound
-    cycling = (changes > last.changes + 2) & (last.visited >= parameters.first_faces)
+    cycling = (changes > last.changes + 2) & (last.visited >= last.patience)
     visited = jnp.where(cycling, parameters.most_faces, last.visited + (changes >= 1))
 
     slow = (changes > parameters.face_decrease * last.changes) & (last.visited > 0)
-    faces = Faces(visited, changes, last.overshot | slow)
+    faces = Faces(visited, changes, last.overshot | slow, last.patience)
 
     target = dual.gradient_step(point, parameters.dual_step)
-    if dual.region.norm.separable:
+    if separable:
         low, high = dual.region.box()
         longest = parameters.longest_dual_step * (high - low)
         target = jnp.clip(target, face.point - longest, face.point + longest)

@@ -25,6 +25,7 @@ class WarmStart(NamedTuple):
     #: It needs the fallback, and was not admitted to it. It will be posed again, so its iterates
     #: are the same as if it were alone.
     postponed: Array
+    cycled: Array  #: whether it took the fallback
 
 
 class QPStep(NamedTuple):
@@ -37,7 +38,6 @@ class QPStep(NamedTuple):
     warm_start: WarmStart
     factors: Factors
     kkt: Kkt
-    cycled: Array  #: whether it took the fallback
     factorised: Array  #: whether the factors are those of the subproblem itself
 
     @property
@@ -120,7 +120,8 @@ def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, running: Array, live
     target = dual.gradient_step(point, parameters.dual_step)
     newton = dual.on_face(target, parameters.dual_step, damping)
     unused = jax.tree.map(jnp.zeros_like, fallback.start(dual, damping)[0])
-    faces, cycled = projected.Faces(zero, zero, zero > 0), live & warm.postponed
+    patience = jnp.where(warm.cycled, parameters.first_faces_after_cycling, parameters.first_faces)
+    faces, cycled = projected.Faces(zero, zero, zero > 0, zero + patience), live & warm.postponed
     last = _Pass(newton, point, newton.face.free, faces, unused, zero, cycled, live)
     first = carry(last), model.system.matrices.assemble()
     kept, factors = repeat(goes_on, advance, first, frozen=False)
@@ -137,10 +138,9 @@ def solve_qp(dual: Dual, warm: WarmStart, tolerance: Array, running: Array, live
         multipliers=multipliers,
         values=point.residual + dual.nu * point.multipliers,
         active=last.active,
-        warm_start=WarmStart(weight, last.unsolved),
+        warm_start=WarmStart(weight, last.unsolved, last.cycled),
         factors=factors,
         kkt=dual.kkt(last.newton),
-        cycled=last.cycled,
         factorised=~last.cycled | separable,
     )
 
