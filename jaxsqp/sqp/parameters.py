@@ -131,7 +131,7 @@ class Parameters(NamedTuple):
     #: huge ones of both signs, and it is enough to free the negative ones.
     longest_dual_step: float = 0.3
     face_accuracy_power: float = 0.35  #: residuals are ignored below ε to this power times the step
-    forcing_term: float = 0.2  #: or at most this share of those at x, if they would change the face
+    forcing_term: float = 0.05  #: or below this share of those at x, if they would change the face
     #: The relative accuracy at which a fallback stops, or its square if the problem is a QP.
     fallback_accuracy: float = 1e-3
     #: But not below ε to this power. A method that passes what it can reach does not come back.

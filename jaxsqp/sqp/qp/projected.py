@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.qp.dual import Dual, Newton, PrimalDual
-from jaxsqp.xla.lanes import dot, epsilon, norm_inf, select
+from jaxsqp.xla.lanes import dot, epsilon, every, norm_inf, select
 
 
 class Faces(NamedTuple):
@@ -41,21 +41,21 @@ def advance(
         # since it has no W to lose in rounding.
         accuracy = jnp.where(norm_inf(model.row_sums) > 0, accuracy, accuracy**2)
     errors, wanted = dual.errors(point)
-    # In a row that stays free the error is the proximal term's, and the face is right.
-    stays, size = wanted.free & face.free & separable, norm_inf(point.direction)
-    allowed = accuracy * size
+    size = norm_inf(point.direction)
+    wrong = errors > accuracy * size * model.norms + tolerance
+    # In a row that stays free the error is the proximal term's, and the face is right. One sum
+    # counts both kinds: all the rows that stay add up to less than one.
+    stays = wanted.free & face.free & separable
+    count = dot(wrong.astype(errors.dtype), jnp.where(stays, 1 / (len(errors) + 1), 1))
+    changes, held_back = jnp.floor(count), (count > 0) & (count < 1)
+    held_back &= newton.damping.proximal > newton.damping.least
+    unsolved, judged = (changes >= 1) | held_back, live & sound
     if separable and not model.instances.quadratic:
         # As in inexact Newton, a share of the residual at x may be left. But a bound must hold:
         # x is clipped to it, which would spoil the other rows.
         left = jnp.minimum(size, parameters.forcing_term) * jnp.minimum(size, dual.distance)
         exact = stays | (model.system.rows.is_bound & ~face.free)
-        allowed = jnp.where(exact, allowed, jnp.maximum(allowed, left))
-    wrong = errors > allowed * model.norms + tolerance
-    # One sum counts both kinds: all the rows that stay add up to less than one.
-    wrong = dot(wrong.astype(errors.dtype), jnp.where(stays, 1 / (len(errors) + 1), 1))
-    changes, held_back = jnp.floor(wrong), (wrong > 0) & (wrong < 1)
-    held_back &= newton.damping.proximal > newton.damping.least
-    unsolved, judged = (changes >= 1) | held_back, live & sound
+        unsolved &= ~every(~wrong | (~exact & (errors <= left * model.norms)))
     cycling = (changes > last.changes + 2) & (last.visited >= last.patience)
     visited = jnp.where(cycling, parameters.most_faces, last.visited + (changes >= 1))
 
