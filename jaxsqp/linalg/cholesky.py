@@ -90,11 +90,14 @@ def cholesky(matrix: Array, floor: Array, cpu: bool) -> Cholesky:
         shifted = matrix + jnp.where(jnp.eye(len(matrix), dtype=bool)[:, :, None], floor, 0)
         lower = lax.linalg.cholesky(shifted.T, symmetrize_input=False)
         return Lapack(lower, lower[:, -1, -1] > 0)
-    panels = []
-    for start in range(0, len(matrix), height):
-        inverse, pivots = _corner(matrix[:height, :height], floor[start : start + height], cpu)
-        rows = outer_sum(inverse.swapaxes(0, 1), matrix[:height, height:])
-        matrix = matrix[height:, height:] - outer_sum(rows * (1 / pivots)[:, None], rows)
+    panels: list[Panel] = []
+    for start in range(0, len(matrix), height):  # left-looking, so each entry is written once
+        block, width = matrix[start : start + height, start:], len(matrix) - start
+        for _, pivots, rows in panels:
+            above = rows[:, -width:]
+            block -= outer_sum(above[:, :height] * (1 / pivots)[:, None], above)
+        inverse, pivots = _corner(block[:, :height], floor[start : start + height], cpu)
+        rows = outer_sum(inverse.swapaxes(0, 1), block[:, height:])
         panels.append(Panel(inverse, pivots, rows))
     return Panels(tuple(panels))
 
