@@ -26,10 +26,10 @@ from jaxsqp.xla.varying import axes_of, unmarked, varying
 
 #: About how many vectors a solve keeps at once, and how many copies of its dense matrices.
 VECTORS, MATRICES = 20, 4
-#: The lanes of a chunk, and the most that it may then take: a core's own cache, or a share of the
-#: last one. LLVM vectorises a loop of 48 or more. One of 12 to 40 it unrolls in full, and then
-#: compiles four times slower.
-LANES = {64: 2**20, 48: 3 * 2**22, 8: 2**25, 4: 2**25}
+#: The lanes of a chunk, and the most that it may then take: a few times a core's own cache, or a
+#: share of the last one. LLVM unrolls a short loop over the lanes in place of vectorising it: the
+#: lightest ones at 48, and from 12 to 40 so many that it compiles four times slower.
+LANES = {80: 2**22, 48: 3 * 2**22, 8: 2**25, 4: 2**25}
 ACCELERATOR_BYTES = 2**31  #: the predicted scratch memory beyond which a batch runs in pieces
 
 
@@ -47,9 +47,9 @@ def chunk_size(problem: Problem, batch: Batch) -> int:
     if not target.cpu:
         return max(ACCELERATOR_BYTES // size, 1)
     lanes = next((lanes for lanes, most in LANES.items() if lanes * size <= most), 1)
-    if lanes == 48 and not is_symbolic_dim(batch.size):
-        # A short batch may fill wider chunks better, by more than their spilling costs.
-        return 64 if -batch.size % 48 - -batch.size % 64 > batch.size / 10 else 48
+    if lanes >= 48 and not is_symbolic_dim(batch.size) and batch.size > lanes:
+        # A short batch may fill other chunks so much better that they are faster.
+        return 64 if -batch.size % lanes - -batch.size % 64 > batch.size / 10 else lanes
     return lanes
 
 
