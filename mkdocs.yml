@@ -18,6 +18,7 @@ nav:
       - notebooks/5_learning_a_cost.md
       - notebooks/6_quadrotor_with_soft_constraints.md
       - notebooks/7_power_flow_prices.md
+      - notebooks/8_on_a_gpu.md
   - method.md
   - performance.md
   - comparison.md

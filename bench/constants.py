@@ -73,6 +73,8 @@ CHANGES = {
     "fallback_accuracy_power": 9,
     "vertex_condition": 1,
     "first_faces": NEVER,
+    "first_faces_after_cycling": 3,
+    "forcing_term": 0,
     "entering_share": 0,
     "longest_dual_step": NEVER,
 }

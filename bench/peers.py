@@ -12,7 +12,7 @@ import numpy as np
 from bench.families import Family
 from bench.ops import JAX, Ops
 
-_CASADI = Ops(
+CASADI = Ops(
     ca.sin,
     ca.cos,
     ca.sum1,
@@ -53,7 +53,7 @@ def sample(method: str, data: np.ndarray) -> np.ndarray:
 def solver(method: str, family: Family) -> ca.Function:
     """A function from an instance to its minimiser, with the model compiled to C."""
     x, a = ca.SX.sym("x", family.x0.size), ca.SX.sym("a", 3)
-    f, eq, ineq = family.model(_CASADI, x, a)
+    f, eq, ineq = family.model(CASADI, x, a)
     g = eq if ineq is None else ca.vertcat(eq, ineq)
     order = np.arange(g.numel()) if family.row_order is None else family.row_order
     g, equality, (plugin, settings) = g[order], order < eq.numel(), _PLUGINS[method]

@@ -44,6 +44,9 @@ CLAIMS = {
         low = prices[np.argmin(loads.sum(axis=1))]
         assert full.any() and low.max() / low.min() < 1.05 < prices[peak].max() / prices[peak].min()
     """,
+    "8_on_a_gpu": """
+        assert len(agreement) >= 2 and min(agreement.values()) > 0.95
+    """,
 }
 
 

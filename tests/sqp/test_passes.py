@@ -38,6 +38,24 @@ def test_the_fallback_stops_at_what_float32_can_reach():
     )
 
 
+@counting
+def nearest_in_balls(target, centres):
+    rows = lambda x: jnp.sum((x - centres) ** 2 - centres**2, axis=1) - 2
+    return jaxsqp.init(lambda x: jnp.sum((x - target) ** 2), jnp.ones_like(target), ineq=rows)
+
+
+def test_inexact_subproblems_save_passes():
+    random = np.random.default_rng(0)
+    cases = [(3 * random.normal(size=12), random.normal(size=(36, 12))) for _ in range(60)]
+
+    def passes(constant):
+        runs = [nearest_in_balls(changed(constant), *case) for case in cases]
+        assert all(success for success, _ in runs)
+        return sum(subproblem[0] for _, each in runs for subproblem in each)
+
+    assert passes("nothing") < 0.95 * passes("forcing_term")
+
+
 @pytest.mark.parametrize("power", [1, 2])
 def test_only_a_quadratic_row_has_its_hessian_kept(power, x64):
     random, n = np.random.default_rng(0), 24
