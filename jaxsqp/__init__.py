@@ -3,6 +3,7 @@
 from jaxsqp.adapters.optax import keep_feasible
 from jaxsqp.adapters.plot import plot_convergence, plot_path
 from jaxsqp.adapters.scipy.method import scipy_method
+from jaxsqp.api.best import best
 from jaxsqp.api.least_squares import least_squares
 from jaxsqp.api.minimize import minimize
 from jaxsqp.api.sharding import sharded_vmap
@@ -20,6 +21,7 @@ __all__ = [
     "Sparsity",
     "State",
     "Status",
+    "best",
     "init",
     "keep_feasible",
     "least_squares",

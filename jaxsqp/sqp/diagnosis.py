@@ -1,6 +1,6 @@
 """Whether a solve goes on, why it ends, and the point that it then returns."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.sqp.search import Trial
-from jaxsqp.sqp.state import Counters, Point, SolverState
+from jaxsqp.sqp.state import Counters, Phase, Point, Restarts, SolverState
 from jaxsqp.sqp.stopping import Assessment
 from jaxsqp.status import Status
 from jaxsqp.xla.lanes import epsilon, norm_inf, ratio, select
@@ -27,6 +27,8 @@ class Verdict(NamedTuple):
     probing: Array  #: it is stationary, and the step only tests that it is a minimum
     at_limit: Array
     restarted: Array  #: the start has been moved, and is yet to be evaluated
+    trapped: Array  #: restoration has failed, and another start is to be tried
+    restarts: Restarts | None
 
 
 def decide(model: Model, state: SolverState, point: Assessment, restarted: Array) -> Verdict:
@@ -49,7 +51,41 @@ def decide(model: Model, state: SolverState, point: Assessment, restarted: Array
         state.running & model.finite, _better(model, state.best, point, status), state.best
     )
     moving = (status == Status.RUNNING) & model.finite & ~restarted
-    return Verdict(status, best, counters, moving, doubted, probing, at_limit, restarted)
+    no = jnp.zeros_like(moving)
+    verdict = Verdict(
+        status, best, counters, moving, doubted, probing, at_limit, restarted, no, None
+    )
+    return (
+        _with_restarts(model, state, state.restarts, verdict, point) if state.restarts else verdict
+    )
+
+
+def _with_restarts(
+    model: Model, state: SolverState, last: Restarts, verdict: Verdict, point: Assessment
+) -> Verdict:
+    """Try another start in place of an ending in restoration.
+
+    The least of the violation's minima stays the answer until a far better point is found.
+    """
+    parameters, status, live = model.parameters, verdict.status, state.running & model.finite
+    violation = point.here.residuals.violation
+    minimum, phase = live & (status == Status.INFEASIBLE), cast(Phase, state.phase)
+    stuck = (status == Status.STALLED) | (phase.waiting >= parameters.longest_restoration)
+    trapped = live & model.restoring & (minimum | stuck) & ~point.feasible & ~verdict.at_limit
+    trapped &= phase.restarts < parameters.most_restarts
+    deeper = minimum & (violation < last.least)
+    escaped = live & (point.feasible | (violation < parameters.restored * last.least))
+    least = jnp.where(deeper, violation, jnp.where(escaped, jnp.inf, last.least))
+    best = select(deeper | (least == jnp.inf), verdict.best, state.best)
+    ended = state.running & (status != Status.RUNNING) & (least < jnp.inf)
+    status = jnp.where(ended, int(Status.INFEASIBLE), status)
+    return verdict._replace(
+        status=jnp.where(trapped, int(Status.RUNNING), status),
+        best=best,
+        moving=verdict.moving & ~trapped,
+        trapped=trapped,
+        restarts=last._replace(least=least),
+    )
 
 
 def with_newton_step(model: Model, point: Assessment, verdict: Verdict, step: QPStep) -> Verdict:
@@ -73,13 +109,14 @@ def _status(
     # A problem is not called infeasible once a point that is all but feasible has been seen.
     near = model.parameters.nearly_feasible
     lost = (best.infeasibility <= near) & (point.here.infeasibility > near**0.5)
+    lost &= not model.instances.quadratic  # where a minimum of the violation is global
     error = model.at_x.pattern_error
     verified = done if error is None else done & (error == 0)
     endings = {
         Status.NOT_FINITE: counters.undefined >= long_patience,
         Status.SUCCESS: verified & ~model.restoring,
         Status.INFEASIBLE: verified & ~lost,
-        Status.UNBOUNDED: point.diverging & point.feasible_for_its_size,
+        Status.UNBOUNDED: (counters.diverging > 1) & point.feasible_for_its_size,
         Status.DIVERGED: counters.diverging >= long_patience,
         Status.NO_MULTIPLIERS: point.huge_multipliers & (stalled | (counters.growing >= patience)),
         Status.PRECISION_LIMIT: stalled & point.in_rounding & ~model.restoring,

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from jax import Array, lax, named_scope
 
 from jaxsqp.sqp import (
+    boundary,
     diagnosis,
     hessian,
     penalty,
+    rays,
     restoration,
     saddle,
     scaling,
@@ -46,6 +48,7 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
         state, restarted = start.update_scales(instances, state, at_x)
         model = scaling.scaled_model(instances, state, x, at_x, hessian_weight)
         model = restoration.model(model, state.phase)
+        model = boundary.with_bound_multipliers(model)
         state = hessian.damped(model, state)
 
     with named_scope("3 stop"):  # at an accurate minimum, or on a sign of failure
@@ -63,6 +66,7 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
     with named_scope("5 merit"):  # the least radius r for which d descends
         region = penalty.merit_region(model, state.penalty, region, step)
         merit = merit_along(model, region, step, state.origin)
+        verdict = rays.checked(merit, point, verdict, step, state)
         merit = saddle.merit_of_probe(merit, step, verdict.probing)
 
     with named_scope("6 search"):  # along x + ρ d + ρ² v

@@ -100,11 +100,18 @@ class Parameters(NamedTuple):
     large_change: float = 0.1  #: in x or λ, after which the inertia must be tested again
 
     # regularisation.py
-    regularisation_decrease: float = 10  #: from one iteration to the next
+    regularisation_decrease: float = 10  #: of the inertia's δ, from one iteration to the next
     #: From one factorisation to the next, and of the floor after a short step.
     regularisation_increase: float = 3
     first_regularisation: float = 1e-2  #: relative to ‖W‖
     short_step: float = 0.3  #: a step that was cut to this share raises the floor
+    #: Or to this one, if only the watchdog can follow a valley. It waits for short steps in a row.
+    short_watched_step: float = 0.09
+    #: After a full step the floor falls by as much as should keep the error of θ's model at this
+    #: share of the predicted fall, within these factors. A fixed one makes every other step short.
+    model_error: float = 0.5
+    least_floor_decrease: float = 1.5
+    most_floor_decrease: float = 100
     #: Rounding in the gradient moves x along a flat direction by at most a unit over this.
     flat_margin: float = 1e3
     #: The same in a step that is to make x accurate. Beside a huge gradient, δ would outweigh W.
@@ -136,6 +143,9 @@ class Parameters(NamedTuple):
     fallback_accuracy: float = 1e-3
     #: But not below ε to this power. A method that passes what it can reach does not come back.
     fallback_accuracy_power: float = 0.6
+    #: The fallback starts from this share of the last multipliers. On dependent rows it ends with
+    #: larger ones than it began with, which would else grow from one subproblem to the next.
+    fallback_start: float = 0.03
     fraction_to_boundary: float = 0.99  #: Mehrotra's
     stage_decrease: float = 0.1  #: the first weight of the proximal point method, and its fall
 
@@ -145,7 +155,10 @@ class Parameters(NamedTuple):
     alpha3: float = 0.1
     alpha4: float = 0.5
     radius_increase: float = 10  #: for a row that was relaxed
-    elastic_weight: float = 300  #: the adaptive radius of the subproblem, as a multiple of ‖∇f‖₁
+    #: The first radius of the subproblem, as a multiple of ‖∇f‖₁. With a larger one, the steps from
+    #: a poor guess ignore the objective, and run into a corner.
+    elastic_weight: float = 50
+    least_radius: float = 1e-6  #: of θ, as a multiple of ‖W‖ for a step of one unit
     #: For how many iterations p may follow the multipliers while the error sets no record. That it
     #: then stands still is what makes the paper's method converge globally.
     shift_credit: float = 10
@@ -154,10 +167,17 @@ class Parameters(NamedTuple):
 
     # search.py
     sufficient_decrease: float = 1e-4  #: the paper's σ
-    longest_step: float = 5  #: in the variables' units, unless the problem is a QP
+    longest_step: float = 2  #: in the variables' units, unless the problem is a QP
+    narrow_range: float = 10  #: or the variable's bounds are within so many units of each other
     shortest_cut: float = 0.1  #: a rejected step is cut to between this share and a half
     #: θ may be unbounded below far from feasibility, so a step raises the violation only so much.
     violation_growth: float = 1e4
+    most_corrections: float = 12  #: no trial after this many is corrected
+    correction_gain: float = 0.5  #: a correction is repeated if it left only this share of the rise
+    #: Where a function is not defined on a bound, a step keeps this share of the gap to it, as in
+    #: an interior method, and at least ε to this power. Below that, x rests and λ can settle.
+    kept_gap: float = 0.01
+    least_gap_power: float = 1.25
 
     # watchdog.py
     most_trusted: float = 3  #: steps in a row
@@ -173,7 +193,7 @@ class Parameters(NamedTuple):
     #: While the violation does not fall to a share, restoration begins after so many iterations in
     #: a row that relaxed a row, or so many of any kind, or so many that made no progress at all.
     violation_decrease: float = 0.9
-    most_relaxed: float = 3
+    most_relaxed: float = 6
     most_waiting: float = 15
     most_idle: float = 3
     #: It begins for want of progress at most so often, and at a feasible point only if the
@@ -184,6 +204,16 @@ class Parameters(NamedTuple):
     phase_damping: float = 0.01  #: the first δ of either phase, as a share of what it minimises
     #: W gets the rows' curvature when no step shorter than this could satisfy the linearised rows.
     newton_distance: float = 100
+
+    # restart.py
+    most_restarts: float = 3
+    restart_distance: float = 0.3  #: of the first from x0, in the variables' units
+    restart_growth: float = 3  #: from one to the next
+    longest_restoration: float = 60  #: the iterations after which it counts as trapped
+
+    # rays.py
+    flat_power: float = 0.8  #: and W's terms cancel to ε to this power
+    ray_power: float = 0.7  #: along a ray, a row changes by under ε to this power times its terms
 
 
 PARAMETERS = Parameters()

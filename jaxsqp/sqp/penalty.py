@@ -45,7 +45,7 @@ def subproblem_region(model: Model, penalty: Penalty) -> Region:
 def merit_region(model: Model, penalty: Penalty, region: Region, step: QPStep) -> Region:
     """Λ for the merit function that judges the step. Without the objective it is only zero."""
     parameters, length = model.parameters, jnp.minimum(norm_inf(step.direction), 1)
-    least = parameters.least_scale * model.hessian_norm * length**parameters.alpha4
+    least = parameters.least_radius * model.hessian_norm * length**parameters.alpha4
     needed = jnp.maximum((3 + parameters.alpha3) * region.distance(step.multipliers), least)
     if model.instances.options.rules == "paper":
         radius = where(model.linear, needed, region.radius)

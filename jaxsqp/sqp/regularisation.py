@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp.sqp.model import Model
-from jaxsqp.xla.lanes import dot, epsilon, norm_inf, ratio
+from jaxsqp.xla.lanes import epsilon, norm_inf, ratio
 
 
 class Regularisation(NamedTuple):
@@ -30,9 +30,10 @@ class Regularisation(NamedTuple):
         # A convex QP can have a wrong inertia only by rounding, and is solved only if δ stays tiny.
         first = eps**0.5 if model.instances.quadratic else parameters.first_regularisation
         first = parameters.regularisation_decrease * first * model.hessian_norm
+        last = jnp.minimum(self.correction, model.hessian_norm)  # more is never needed
         return self._replace(
             floor=jnp.maximum(jnp.where(at_rest, 0, self.floor), least),
-            correction=jnp.where(self.correction > 0, self.correction, first),
+            correction=jnp.where(last > 0, last, first),
         )
 
     def curves_down(self, model: Model) -> Array:
@@ -60,17 +61,19 @@ class Regularisation(NamedTuple):
         return Regularisation(floor, jnp.where(indefinite, delta, self.correction), indefinite)
 
     def after_search(
-        self, model: Model, direction: Array, bend: Array, length: Array, share: Array
+        self, model: Model, curvature: Array, share: Array, short: Array, error: Array
     ) -> "Regularisation":
-        """After a step of this `length`, which is that `share` of the first one tried.
+        """After a step that was this `share` of the first one tried.
 
-        The merit function's own curvature along d was about `bend / (length ‖d‖²)`. A floor of a
-        fraction of that makes the next step a few times as long as this one turned out to be.
+        If it was `short`, the floor rises to a fraction of the merit function's own `curvature`,
+        so that the next step is a few times as long as this one turned out to be. If it was whole,
+        the floor falls by the relative `error` of the merit function's model, as in Nielsen's rule.
         """
         parameters, increase = model.parameters, model.parameters.regularisation_increase
-        curvature = ratio(bend, dot(direction, direction))
-        curvature = jnp.where(length > 0, ratio(curvature, increase * length), 2 * curvature)
-        most = jnp.maximum(model.hessian_norm, model.gradient_scale) / epsilon(length) ** 0.5
-        raised = jnp.minimum(jnp.maximum(increase * self.floor, curvature), most)
-        kept = jnp.where(share == 1, self.floor / parameters.regularisation_decrease, self.floor)
-        return self._replace(floor=jnp.where(share <= parameters.short_step, raised, kept))
+        most = jnp.maximum(model.hessian_norm, model.gradient_scale) / epsilon(share) ** 0.5
+        wanted = jnp.where(share > 0, curvature / increase, 2 * curvature)
+        raised = jnp.minimum(jnp.maximum(increase * self.floor, wanted), most)
+        limits = parameters.least_floor_decrease, parameters.most_floor_decrease
+        decrease = jnp.clip(ratio(parameters.model_error, error, jnp.inf), *limits)
+        kept = jnp.where(share == 1, self.floor / decrease, self.floor)
+        return self._replace(floor=jnp.where(short, raised, kept))

@@ -55,6 +55,7 @@ def region(model: Model, point: Assessment, usual: Region) -> Region:
     if not model.system.rows.n_constraints:
         return usual
     holds = model.linear & (model.excess(model.values) <= point.allowance)
+    holds &= not model.instances.quadratic  # whose least violation is then unique
     squared = model.restoring & ~(holds | model.system.rows.is_bound | model.soft)
     radius = where(model.soft | model.absent, 0.0, jnp.inf)
     return usual._replace(
@@ -65,14 +66,19 @@ def region(model: Model, point: Assessment, usual: Region) -> Region:
     )
 
 
-def next_phase(model: Model, point: Assessment, state: SolverState, may_begin: Mask) -> SolverState:
-    """The state after a step from this point, in the other phase if it is time to change."""
+def next_phase(
+    model: Model, point: Assessment, state: SolverState, full: Array, may_begin: Mask
+) -> SolverState:
+    """The state after a step from this point, in the other phase if it is time to change.
+
+    A `full` step satisfied the linearised rows, so it does not count as a wait for the violation.
+    """
     if (last := state.phase) is None:
         return state
     parameters, infeasibility = model.parameters, point.here.infeasibility
     near = infeasibility < parameters.nearly_feasible
     fell = (infeasibility <= parameters.violation_decrease * last.mark) | near
-    waiting = jnp.where(fell | last.restoring, 0, last.waiting + 1)
+    waiting = jnp.where((fell | full) & ~last.restoring, 0, last.waiting + 1)
     elastic = (state.penalty.relaxed >= parameters.most_relaxed) & ~fell
     crawling = ~point.feasible & (elastic | (waiting >= parameters.most_waiting))
     # It also resets the multipliers, and large ones may be all that holds a feasible point back.
@@ -81,15 +87,18 @@ def next_phase(model: Model, point: Assessment, state: SolverState, may_begin: M
     retry = (idle >= parameters.most_idle) & (last.retries < parameters.most_retries)
     large = point.relative_multipliers > parameters.large_multipliers
     retry &= may_begin & ~last.restoring & (~point.feasible | large)
-    ends = point.feasible | (infeasibility <= parameters.restored * last.mark)
+    ends = point.feasible
+    if not model.instances.quadratic:
+        ends |= infeasibility <= parameters.restored * last.mark
     restoring = jnp.where(last.restoring, ~ends, retry | (may_begin & crawling))
     mark = jnp.where(fell & ~last.restoring, jnp.where(near, jnp.inf, infeasibility), last.mark)
     phase = Phase(
         restoring=restoring,
         newton=last.restoring & restoring & (point.distance > parameters.newton_distance),
         mark=jnp.where(restoring != last.restoring, infeasibility, mark),
-        waiting=waiting,
+        waiting=jnp.where(restoring != last.restoring, 0, waiting),
         retries=last.retries + retry,
+        restarts=last.restarts,
     )
     return select(restoring != last.restoring, _switched(model, state), state)._replace(phase=phase)
 
@@ -105,6 +114,7 @@ def _switched(model: Model, state: SolverState) -> SolverState:
     radius = jnp.maximum(state.penalty.radius, multipliers)
     violation = jnp.minimum(norm_inf(model.violations(model.values)), 1)
     objective = jnp.maximum(state.scales.objective, jnp.abs(model.at_x.objective))
+    objective = 0 * objective if model.instances.quadratic else objective  # its model is exact
     floor = model.parameters.phase_damping * jnp.where(model.restoring, objective, violation)
     return state._replace(
         multipliers=nothing,

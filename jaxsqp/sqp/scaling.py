@@ -8,7 +8,7 @@ from jaxsqp.sqp.instances import Derivatives, Instances
 from jaxsqp.sqp.model import Model, Scales, build_model
 from jaxsqp.sqp.parameters import Parameters
 from jaxsqp.sqp.state import SolverState
-from jaxsqp.xla.lanes import epsilon, norm_inf, ratio, select
+from jaxsqp.xla.lanes import Mask, epsilon, norm_inf, ratio, select
 
 
 def scaled_model(
@@ -30,10 +30,10 @@ def scaled_model(
 
 
 def estimate_scales(
-    instances: Instances, x: Array, at_x: Derivatives, last: Scales, first: Array
+    instances: Instances, x: Array, at_x: Derivatives, last: Scales, first: Array, restarted: Mask
 ) -> Scales:
     """Read the scales off the `first` point. At a later one, the variables keep the `last`."""
-    variables = select(first, _variable_scales(instances, x, at_x), last.variables)
+    variables = select(first, _variable_scales(instances, x, at_x, restarted), last.variables)
     rows, objective = _function_sizes(at_x, jnp.maximum(variables, jnp.abs(x)))
     # Gradients may vanish at a solution, and must not take the tolerances with them.
     rows = jnp.maximum(rows, jnp.where(first, 0, jnp.minimum(last.rows, 1)))
@@ -57,7 +57,7 @@ def _function_sizes(at_x: Derivatives, variables: Array) -> tuple[Array, Array]:
     return rows, norm_inf(jnp.maximum(slope, curvature * variables) * variables)
 
 
-def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array:
+def _variable_scales(instances: Instances, x: Array, at_x: Derivatives, restarted: Mask) -> Array:
     """A variable's estimate is the change in it that alone changes some function by that function's
     size. It follows the user's units exactly as the variable does, even where x is zero."""
     parameters = instances.parameters
@@ -77,11 +77,16 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives) -> Array
     estimate = jnp.minimum(estimate, jnp.where(width > 0, width, jnp.inf))
     # A huge estimate needs a row and a second derivative behind it, or in a QP either.
     in_row, curved = effect > 0, curvature > 0
-    confirmed = (in_row | curved) if instances.quadratic else (in_row & curved)
-    plausible = jnp.where(confirmed, jnp.inf, implausible * jnp.maximum(norm_inf(x), 1))
+    founded = (in_row | curved) if instances.quadratic else (in_row & curved)
+    plausible = jnp.where(founded, jnp.inf, implausible * jnp.maximum(norm_inf(x), 1))
     estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
 
     scales = jnp.clip(1, estimate / above, estimate * below)
+    # In a fit, a start of the estimate's order confirms it. A larger unit would let δ hold the
+    # other variables back, and send this one far off. After a restart that goes for all, which
+    # gives the violation other weights, and so other local minima.
+    confirmed = (below * jnp.abs(x) > estimate) & (~in_row | restarted)
+    scales = jnp.where(confirmed, jnp.minimum(scales, estimate), scales)
     scales = jnp.where(estimate < 1 / foreign, estimate, scales)
     # Near zero, Newton's step in a variable shows more than any size there does.
     newton = jnp.minimum(newton / below, foreign * scales)

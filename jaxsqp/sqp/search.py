@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsqp.linalg.gauss_newton import GaussNewton
+from jaxsqp.sqp.boundary import may_leave_domain, off_bounds
 from jaxsqp.sqp.merit import Merit
-from jaxsqp.sqp.model import scaled_rows
+from jaxsqp.sqp.model import Model, scaled_rows
 from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.xla.lanes import Mask, norm_inf, only_if, ratio, repeat
 
@@ -24,12 +26,12 @@ class Trial(NamedTuple):
 
 
 class _Correction(NamedTuple):
-    """v, and what it is computed from: the rows and the residuals after the full step."""
+    """v, and what the next comes from: a rejected length, and the rows and residuals there."""
 
     direction: Array
+    length: Array  #: zero if no correction is wanted
     values: Array
     residuals: Array
-    wanted: Array
 
 
 class _Search(NamedTuple):
@@ -39,6 +41,7 @@ class _Search(NamedTuple):
     evaluations: Array
     accepted: Array
     searching: Array
+    inside: Array | None  #: whether x must stay off its bounds
     correction: _Correction | None  #: linear rows and residuals need none
 
 
@@ -48,8 +51,8 @@ def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial
     _, on_lower, on_upper = model.system.rows.unstack(step.active)
     ceiling = parameters.violation_growth * jnp.maximum(norm_inf(model.violations(model.values)), 1)
 
-    def attempt(last: _Search) -> _Search:
-        length, correction = last.length, last.correction
+    def attempt(last: _Search, repeated: Mask) -> _Search:
+        length, inside, correction = last.length, last.inside, last.correction
         full, d = (last.evaluations == 0) & (length == 1), step.direction
         if correction is not None:
             d += length * correction.direction
@@ -57,36 +60,42 @@ def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial
         x = jnp.where(on_lower & (length == 1), instances.lower, x)
         x = jnp.where(on_upper & (length == 1), instances.upper, x)
         x = jnp.clip(jnp.where(jnp.isfinite(x), x, model.x), instances.lower, instances.upper)
+        x = x if inside is None else jnp.where(inside, off_bounds(model, model.x, x), x)
         objective, constraints, residuals = instances.values(x)
         values = scaled_rows(instances, x, constraints, model.row_units)
         change = merit(objective, values) - merit.start
-        sound = jnp.isfinite(change + objective) & (norm_inf(model.violations(values)) <= ceiling)
+        finite = jnp.isfinite(change + objective)
+        sound = finite & (norm_inf(model.violations(values)) <= ceiling)
         again = accepted = sound & (merit.has_fallen(change, length) | (trusted & full))
+        if inside is not None:  # as x log x needs
+            again, inside = again | (~finite & ~inside), inside | ~finite
         if correction is not None:
-            wanted = step.factorised & full & jnp.isfinite(change)
-            correction = _Correction(correction.direction, values, residuals, wanted)
-            again |= wanted
+            wanted = step.factorised & finite & (last.evaluations < parameters.most_corrections)
+            wanted &= ~repeated | (change < parameters.correction_gain * last.change)
+            correction = _Correction(correction.direction, wanted * length, values, residuals)
         parabola = ratio(-length * merit.slope / 2, change - length * merit.slope)  # its minimum
         cut = jnp.where(parabola > 0, jnp.clip(parabola, parameters.shortest_cut, 0.5), 0.5)
-        length = jnp.where(again, length, cut * length)
         searching = ~accepted & (length > merit.shortest)
-        return _Search(x, length, change, last.evaluations + 1, accepted, searching, correction)
+        length, count = jnp.where(again, length, cut * length), last.evaluations + 1
+        return _Search(x, length, change, count, accepted, searching, inside, correction)
 
     def corrected_attempt(last: _Search) -> _Search:
-        if (correction := last.correction) is not None:
-            wanted = last.searching & correction.wanted
-            found = correction.direction, last.length
-            v, length = only_if(wanted, lambda: _correct(merit, step, correction), found)
-            last = last._replace(correction=correction._replace(direction=v), length=length)
-        return attempt(last)
+        if (correction := last.correction) is None:
+            return attempt(last, np.False_)
+        wanted, found = last.searching & (correction.length > 0), correction.direction
+        v, useful = only_if(wanted, lambda: _correct(merit, step, correction), (found, no))
+        halved = jnp.where(wanted & (last.evaluations == 1), correction.length / 2, last.length)
+        length = jnp.where(useful, correction.length, halved)
+        last = last._replace(correction=correction._replace(direction=v), length=length)
+        return attempt(last, useful)
 
     size, no, correction = norm_inf(step.direction), jnp.zeros_like(live), None
-    longest = jnp.minimum(1, ratio(parameters.longest_step, size, 1))
-    longest = jnp.ones_like(size) if instances.quadratic else longest
+    longest = jnp.ones_like(size) if instances.quadratic else _longest(model, step.direction)
     if instances.options.correction and (instances.gauss_newton or not instances.linear.all()):
-        correction = _Correction(jnp.zeros_like(model.x), model.values, model.at_x.residuals, no)
-    searching = live & merit.descends & jnp.isfinite(size)
-    last = _Search(model.x, longest, 0 * size, no.astype(jnp.int32), no, searching, correction)
+        correction = _Correction(0 * model.x, 0 * longest, model.values, model.at_x.residuals)
+    searching, count = live & merit.descends & jnp.isfinite(size), no.astype(jnp.int32)
+    inside = no if may_leave_domain(instances) else None
+    last = _Search(model.x, longest, 0 * size, count, no, searching, inside, correction)
     last = repeat(lambda last: last.searching, corrected_attempt, last)
     length, x = jnp.where(last.accepted, last.length, 0), jnp.where(last.accepted, last.x, model.x)
     share = jnp.where(length == longest, 1, length / longest)  # on a GPU, a / a need not be one
@@ -94,15 +103,24 @@ def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial
     return Trial(x, length, share, distance, last.change, last.evaluations)
 
 
-def _correct(merit: Merit, step: QPStep, full: _Correction) -> tuple[Array, Array]:
+def _longest(model: Model, direction: Array) -> Array:
+    """The first length to try. A variable with a narrow range needs no other limit."""
+    parameters, width = model.parameters, model.instances.upper - model.instances.lower
+    free = jnp.where(width > parameters.narrow_range * model.variable_units, direction, 0)
+    return jnp.minimum(1, ratio(parameters.longest_step, norm_inf(free), 1))
+
+
+def _correct(merit: Merit, step: QPStep, last: _Correction) -> tuple[Array, Array]:
     """The v that undoes, in the active rows and the residuals, what their linearisation missed,
-    and the ρ to try with it. If v is too long, so is the step: v is then zero, and ρ is halved."""
-    model, matrices, d = merit.model, merit.model.system.matrices, step.direction
-    unforeseen, gradient = jnp.where(step.active, full.values - step.values, 0), jnp.zeros_like(d)
+    and whether it is of use. If it is too long, so is the step, and v is zero."""
+    model, matrices, d = merit.model, merit.model.system.matrices, last.length * step.direction
+    foreseen = model.values + last.length * (step.values - model.values)
+    unforeseen, gradient = jnp.where(step.active, last.values - foreseen, 0), jnp.zeros_like(d)
     if isinstance(matrices, GaussNewton):  # for which v is the geodesic acceleration
-        bent = full.residuals - model.at_x.residuals - matrices.residuals_times(d)
+        bent = last.residuals - model.at_x.residuals - matrices.residuals_times(d)
         gradient = model.objective_weight * matrices.residuals_transpose_times(bent)
-    v, _ = model.system.solve(step.factors, step.kkt, gradient, unforeseen)
-    size = norm_inf(v)
+    change, _ = model.system.solve(step.factors, step.kkt, gradient, unforeseen)
+    v = last.direction + change / last.length**2
+    size = last.length * norm_inf(v)
     useful = (size > 0) & (size <= merit.longest_correction)
-    return jnp.where(useful, v, 0), jnp.where(useful, 1, jnp.full_like(size, 0.5))
+    return jnp.where(useful, v, 0), useful

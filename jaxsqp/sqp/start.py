@@ -13,7 +13,16 @@ from jaxsqp.sqp.qp.subproblem import WarmStart
 from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.saddle import irregular
 from jaxsqp.sqp.scaling import estimate_scales
-from jaxsqp.sqp.state import Counters, LastStep, Origin, Phase, Point, Residuals, SolverState
+from jaxsqp.sqp.state import (
+    Counters,
+    LastStep,
+    Origin,
+    Phase,
+    Point,
+    Residuals,
+    Restarts,
+    SolverState,
+)
 from jaxsqp.sqp.watchdog import first_watchdog
 from jaxsqp.status import Status
 from jaxsqp.xla.lanes import branch, epsilon, every, select
@@ -30,6 +39,7 @@ def first_state(instances: Instances, x: Array, warm: Array | None) -> SolverSta
     multipliers = nothing if warm is None else jnp.where(jnp.isfinite(warm), warm, 0)
     ones, count, unknown = nothing[: rows.n_constraints] + 1, zero.astype(jnp.int32), zero + jnp.inf
     no, residuals = zero > 0, Residuals(unknown, unknown, unknown)
+    nonconvex = not instances.linear.all()  # as the violation may be
     return SolverState(
         x=x,
         multipliers=multipliers,
@@ -44,7 +54,8 @@ def first_state(instances: Instances, x: Array, warm: Array | None) -> SolverSta
         untested=~no,
         qp=WarmStart(zero + epsilon(x) ** 0.5, no, no),
         hessian=first_hessian(instances, x),
-        phase=Phase(no, no, unknown, zero, zero) if rows.n_constraints else None,  # bounds hold
+        phase=Phase(no, no, unknown, zero, zero, zero) if rows.n_constraints else None,
+        restarts=Restarts(x, unknown) if nonconvex and instances.cold else None,
         watchdog=first_watchdog(instances, x, multipliers),
         counters=Counters(unknown, zero, zero, zero, zero, zero, zero),
         best=Point(x, multipliers, zero + jnp.nan, residuals, unknown, nothing > 0),
@@ -61,9 +72,10 @@ def update_scales(
     """Estimate any stale scales. Also gives the lanes that have a new start, and so no step."""
     x, stale, first = state.x, state.running & state.stale, state.origin.objective_scale == 0
     paper = instances.options.rules == "paper"  # which does not scale the constraints
+    again = state.phase.restarts > 0 if state.phase and state.restarts else False
 
     def estimate() -> tuple[Scales, Array, Array, Array]:
-        scales = estimate_scales(instances, x, at_x, state.scales, first)
+        scales = estimate_scales(instances, x, at_x, state.scales, first, again)
         finite = are_finite(instances, at_x, scales.rows + at_x.row_lengths(x))
         pushed = _pushed(instances, x, scales) if instances.cold and not instances.quadratic else x
         start = select(stale & first, select(finite, pushed, _nudged(instances, state)), x)
@@ -101,7 +113,7 @@ def _pushed(instances: Instances, x: Array, scales: Scales) -> Array:
 
 def _nudged(instances: Instances, state: SolverState) -> Array:
     """A point near the start: above it at the first attempt, then below, then at random."""
-    x, lower, upper = state.best.x, instances.lower, instances.upper
+    x, lower, upper = state.previous_x, instances.lower, instances.upper
     noise = irregular(x)
     move = (2 + noise) * jnp.cos(state.counters.undefined * (jnp.pi + noise))
     move = jnp.where(x == lower, jnp.abs(move), jnp.where(x == upper, -jnp.abs(move), move))

@@ -73,8 +73,16 @@ class Phase(NamedTuple):
     restoring: Array
     newton: Array  #: whether restoration uses second derivatives
     mark: Array  #: the infeasibility when it last fell enough, or when restoration began
-    waiting: Array  #: the iterations since
+    waiting: Array  #: the iterations since, or since a full step that relaxed no row
     retries: Array  #: how often it has begun because no step made progress
+    restarts: Array  #: how often the solve has started again
+
+
+class Restarts(NamedTuple):
+    """What the restarts of a nonconvex problem remember."""
+
+    x0: Array
+    least: Array  #: the violation at its best local minimum so far, while that is the answer
 
 
 class Checkpoint(NamedTuple):
@@ -122,6 +130,7 @@ class SolverState(NamedTuple):
     qp: WarmStart
     hessian: Hessian
     phase: Phase | None
+    restarts: Restarts | None
     watchdog: Watchdog | None
     counters: Counters
     best: Point  #: the answer, were the solve to end now

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp import accuracy, diagnosis, rescaling, restoration, saddle, watchdog
+from jaxsqp.sqp import accuracy, diagnosis, rescaling, restart, restoration, saddle, watchdog
+from jaxsqp.sqp.boundary import may_leave_domain, off_bounds
 from jaxsqp.sqp.diagnosis import Verdict
 from jaxsqp.sqp.hessian import next_hessian
 from jaxsqp.sqp.merit import Merit
@@ -14,7 +15,7 @@ from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.search import Trial
 from jaxsqp.sqp.state import LogEntry, SolverState
 from jaxsqp.sqp.stopping import Assessment
-from jaxsqp.xla.lanes import epsilon, every, norm_inf, ratio, select
+from jaxsqp.xla.lanes import dot, epsilon, every, norm_inf, ratio, select
 
 
 def update(
@@ -29,18 +30,21 @@ def update(
     """After this `trial` along this `step`, whose subproblem was `posed` with that δ."""
     model = merit.model
     state = last._replace(
-        status=verdict.status, best=verdict.best, counters=verdict.counters, qp=step.warm_start
+        status=verdict.status,
+        best=verdict.best,
+        counters=verdict.counters,
+        restarts=verdict.restarts,
+        qp=step.warm_start,
     )
-    # Where the functions were finite but their derivatives are not, go half of the way back.
     undefined = state.running & ~model.finite
     stayed = state._replace(
-        x=jnp.where(undefined & ~verdict.restarted, (model.x + state.previous_x) / 2, state.x),
+        x=jnp.where(undefined & ~verdict.restarted, _back(model, state.previous_x), state.x),
         iterations=state.iterations + undefined,
         evaluations=state.evaluations + (state.running & (undefined | verdict.restarted)),
         counters=select(step.warm_start.postponed, last.counters, state.counters),
     )
     moved = _moved(state, point, verdict.probing, posed, step, merit, trial)
-    state = select(verdict.moving, moved, stayed)
+    state = select(verdict.moving, moved, restart.restarted(model, stayed, verdict.trapped))
 
     violation, *errors = point.here.residuals
     taken = trial.length, norm_inf(merit.region.radius), norm_inf(last.penalty.shift)
@@ -51,6 +55,15 @@ def update(
     return state._replace(
         history=model.instances.log(last.history, model.x, number, state.status, entry)
     )
+
+
+def _back(model: Model, previous: Array) -> Array:
+    """From a point whose derivatives are not finite: off the bounds, or else half of the way."""
+    halfway = (model.x + previous) / 2
+    if not may_leave_domain(model.instances):
+        return halfway
+    inside = off_bounds(model, previous, model.x)
+    return jnp.where(every(inside == model.x), halfway, inside)
 
 
 def _moved(
@@ -65,13 +78,12 @@ def _moved(
     model, options, accepted = merit.model, merit.model.instances.options, trial.length > 0
     ordinary = ~probing & ~model.restoring  # a step of SQP, on the paper's θ
     relaxed = ordinary & _has_relaxed_a_row(model, step, point)
-    multipliers = _multipliers(model, state.multipliers, step, relaxed, accepted)
+    multipliers = _multipliers(model, state.multipliers, step, relaxed, ordinary, trial.length)
     multipliers = jnp.where(point.diverging, 0, multipliers)
     penalty = next_penalty(state.penalty, merit, step, trial.length, point.scaled_error, relaxed)
 
     tested = state.regularisation.after_qp(posed, step.delta, step.warm_start.cycled & ~probing)
-    bend = jnp.maximum(jnp.abs(merit.slope), jnp.where(accepted, 0, -merit.curvature))
-    searched = tested.after_search(model, step.direction, bend, trial.length, trial.share)
+    searched = _after_search(tested, state, step, merit, trial)
     # A shortened step raises no floor in the published methods, nor while W has no multipliers.
     published = options.rules == "paper" or options.penalty == "classical"
     excused = ordinary & accepted & (trial.share < 1) & ((state.iterations == 0) | published)
@@ -93,7 +105,7 @@ def _moved(
     untested = saddle.may_change_inertia(model, trial, state.multipliers, moved.multipliers)
     moved, for_good = watchdog.watch(state, moved, merit, trial)
     moved = rescaling.rescaled(model, point, moved, step, accepted & ordinary & for_good)
-    moved = restoration.next_phase(model, point, moved, for_good)
+    moved = restoration.next_phase(model, point, moved, ~relaxed & (trial.length == 1), for_good)
     hessian, hidden = next_hessian(state.hessian, step, merit, trial, moved.multipliers, probing)
     moved = moved._replace(hessian=hessian, untested=untested | hidden)
     return rescaling.without_old_units(model, moved)
@@ -108,11 +120,29 @@ def _has_relaxed_a_row(model: Model, step: QPStep, point: Assessment) -> Array:
     return ~every(holds | (step.multipliers == 0))
 
 
-def _multipliers(model: Model, last: Array, step: QPStep, relaxed: Array, accepted: Array) -> Array:
+def _multipliers(
+    model: Model, last: Array, step: QPStep, relaxed: Array, ordinary: Array, length: Array
+) -> Array:
     """The next ones, in the user's units."""
     size = norm_inf(step.direction)
     usual = jnp.maximum(model.gradient_scale, norm_inf(model.multipliers))
     cut = ratio(model.parameters.relaxed_multipliers * usual, norm_inf(step.multipliers), 1)
     new = jnp.where(relaxed, jnp.minimum(1, cut), 1) * step.multipliers / model.row_units
+    if model.instances.options.rules == "adaptive" and not model.instances.quadratic:
+        new += jnp.where(ordinary & (length > 0), 1 - length, 0) * (last - new)  # as far as x went
     # A rejected direction gives no better multipliers, unless it was too short to be judged.
-    return select(accepted | (size**2 < epsilon(size) ** 0.5), new, last)
+    return select((length > 0) | (size**2 < epsilon(size) ** 0.5), new, last)
+
+
+def _after_search(
+    tested: Regularisation, state: SolverState, step: QPStep, merit: Merit, trial: Trial
+) -> Regularisation:
+    """With a floor under δ that suits what the search found."""
+    model, length, d = merit.model, trial.length, step.direction
+    bend = jnp.maximum(jnp.abs(merit.slope), jnp.where(length > 0, 0, -merit.curvature))
+    curvature = ratio(bend, jnp.where(length > 0, length, 1) * dot(d, d))
+    predicted = length * (merit.slope + length * merit.curvature / 2)
+    error = ratio(jnp.maximum(trial.change - predicted - abs(merit.noise), 0), abs(predicted))
+    watched = state.watchdog is not None and model.instances.linear.all()
+    short = model.parameters.short_watched_step if watched else model.parameters.short_step
+    return tested.after_search(model, curvature, trial.share, trial.share <= short, error)

@@ -12,7 +12,6 @@ from jaxsqp.sqp.instances import Instances
 from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.penalty import first_penalty
-from jaxsqp.sqp.regularisation import Regularisation
 from jaxsqp.sqp.search import Trial
 from jaxsqp.sqp.state import Checkpoint, SolverState, Watchdog
 from jaxsqp.xla.lanes import Mask, select, where
@@ -64,7 +63,7 @@ def watch(
         x=saved.x,
         multipliers=saved.multipliers,
         penalty=moved.penalty._replace(shift=shift),
-        regularisation=Regularisation(saved.floor, 0 * saved.floor, saved.floor < 0),
+        regularisation=moved.regularisation._replace(floor=saved.floor, indefinite=saved.floor < 0),
     )
     return select(back, returned, moved)._replace(watchdog=watchdog), ~on_trust & ~back
 

@@ -37,7 +37,8 @@ def start(dual: Dual, damping: Damping) -> tuple[Path, Newton]:
     and from further the multipliers begin so large that the proximal term holds them there.
     """
     model, (low, high), closed = dual.model, dual.region.box(), _closed(dual)
-    guess = dual.zero_step().multipliers
+    share = 1 if model.instances.quadratic else model.parameters.fallback_start
+    guess = share * dual.zero_step().multipliers
     distance = jnp.maximum(norm_inf(model.violations(model.values) / model.norms), 1)
     force = jnp.maximum(model.gradient_scale, norm_inf(guess))
     product = distance * jnp.maximum(force, model.hessian_norm * distance)
