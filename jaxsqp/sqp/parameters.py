@@ -89,6 +89,7 @@ class Parameters(NamedTuple):
     #: else with a length below this.
     kink_regularisation: float = 30
     kink_step: float = 1e-6
+    smooth_agreement: float = 0.9  #: a full step that gains this share of its slope is not counted
     multiplier_growth: float = 1.25  #: in each step, of multipliers that do not exist
 
     # saddle.py
@@ -167,8 +168,8 @@ class Parameters(NamedTuple):
 
     # search.py
     sufficient_decrease: float = 1e-4  #: the paper's σ
-    longest_step: float = 2  #: in the variables' units, unless the problem is a QP
-    narrow_range: float = 10  #: or the variable's bounds are within so many units of each other
+    longest_step: float = 5  #: in the variables' units, unless the problem is a QP
+    longest_infeasible_step: float = 2
     shortest_cut: float = 0.1  #: a rejected step is cut to between this share and a half
     #: θ may be unbounded below far from feasibility, so a step raises the violation only so much.
     violation_growth: float = 1e4
@@ -180,7 +181,7 @@ class Parameters(NamedTuple):
     least_gap_power: float = 1.25
 
     # watchdog.py
-    most_trusted: float = 3  #: steps in a row
+    most_trusted: float = 5  #: steps in a row
     watchdog_delay: float = 2  #: steps are trusted only after so many were shortened, as in IPOPT
     watchdog_rest: float = 10  #: or so many, once trust has not paid, as at a kink
 

@@ -17,7 +17,7 @@ from jaxsqp.sqp.model import Model, Scales
 from jaxsqp.sqp.saddle import irregular
 from jaxsqp.sqp.start import first_state
 from jaxsqp.sqp.state import Phase, SolverState
-from jaxsqp.xla.lanes import branch, select
+from jaxsqp.xla.lanes import branch, every, select
 
 
 def restarted(model: Model, state: SolverState, trapped: Array) -> SolverState:
@@ -25,12 +25,14 @@ def restarted(model: Model, state: SolverState, trapped: Array) -> SolverState:
     instances, phase, last = model.instances, state.phase, state.restarts
     if phase is None or not (last or instances.quadratic):
         return state
+    count = phase.restarts
     if last is None:
         fresh = first_state(instances, jnp.zeros_like(state.x), None)
         floor = fresh.regularisation.floor + model.parameters.phase_damping
         fresh = fresh._replace(regularisation=fresh.regularisation._replace(floor=floor))
     else:
-        x = branch(trapped, lambda: _start(model, state.scales, last.x0, phase.restarts), state.x)
+        count = jnp.where(_looks_convex(model), model.parameters.most_restarts - 1, count)
+        x = branch(trapped, lambda: _start(model, state.scales, last.x0, count), state.x)
         fresh = first_state(instances, x, None)
         # An infeasibility is in the old scales.
         near = state.best.infeasibility <= model.parameters.nearly_feasible
@@ -38,13 +40,20 @@ def restarted(model: Model, state: SolverState, trapped: Array) -> SolverState:
         fresh = fresh._replace(previous_x=last.x0, restarts=last, best=best)
     fresh = fresh._replace(
         phase=cast(Phase, fresh.phase)._replace(
-            restoring=trapped & (last is None), restarts=phase.restarts + 1
+            restoring=trapped & (last is None), restarts=count + 1
         ),
         iterations=state.iterations + 1,
         evaluations=state.evaluations + 1,
         history=state.history,
     )
     return select(trapped, fresh, state)
+
+
+def _looks_convex(model: Model) -> Array:
+    """Whether no nonlinear equality is violated, and no variable's curvature is negative. Then
+    only the last and furthest start is tried."""
+    curved = model.equality & ~model.linear & (jnp.abs(model.values) > model.tolerances[1])
+    return every(~curved) & every(model.system.matrices.hessian_diagonal() >= 0)
 
 
 def _start(model: Model, scales: Scales, x0: Array, count: Array) -> Array:

@@ -82,11 +82,13 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives, restarte
     estimate = jnp.where((estimate > 0) & (estimate < plausible), estimate, 1)
 
     scales = jnp.clip(1, estimate / above, estimate * below)
-    # In a fit, a start of the estimate's order confirms it. A larger unit would let δ hold the
+    # In a fit, a start of the estimate's order is the unit. A larger unit would let δ hold the
     # other variables back, and send this one far off. After a restart that goes for all, which
     # gives the violation other weights, and so other local minima.
-    confirmed = (below * jnp.abs(x) > estimate) & (~in_row | restarted)
-    scales = jnp.where(confirmed, jnp.minimum(scales, estimate), scales)
+    confirmed = jnp.where(in_row, below * restarted, above) * jnp.abs(x) > estimate
+    scales = jnp.where(
+        confirmed, jnp.minimum(scales, jnp.where(in_row, estimate, jnp.abs(x))), scales
+    )
     scales = jnp.where(estimate < 1 / foreign, estimate, scales)
     # Near zero, Newton's step in a variable shows more than any size there does.
     newton = jnp.minimum(newton / below, foreign * scales)

@@ -104,10 +104,14 @@ def line_search(step: QPStep, merit: Merit, trusted: Mask, live: Array) -> Trial
 
 
 def _longest(model: Model, direction: Array) -> Array:
-    """The first length to try. A variable with a narrow range needs no other limit."""
+    """The first length to try. Far from feasibility, a long step leads to a corner, unless its
+    variable has a narrow range."""
     parameters, width = model.parameters, model.instances.upper - model.instances.lower
-    free = jnp.where(width > parameters.narrow_range * model.variable_units, direction, 0)
-    return jnp.minimum(1, ratio(parameters.longest_step, norm_inf(free), 1))
+    free = width > 2 * parameters.longest_step * model.variable_units
+    free &= norm_inf(model.violations(model.values)) > parameters.nearly_feasible
+    excess = direction / parameters.longest_step
+    excess = jnp.where(free, direction / parameters.longest_infeasible_step, excess)
+    return jnp.minimum(1, ratio(1.0, norm_inf(excess), 1))
 
 
 def _correct(merit: Merit, step: QPStep, last: _Correction) -> tuple[Array, Array]:

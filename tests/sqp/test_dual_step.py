@@ -40,6 +40,7 @@ def step(norm, *data):
     )
     model = Model(*[None] * len(Model._fields))._replace(
         instances=instances,
+        gradient=gradient,
         multipliers=shift,
         values=values,
         system=system,

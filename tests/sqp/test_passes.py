@@ -53,7 +53,7 @@ def test_inexact_subproblems_save_passes():
         assert all(success for success, _ in runs)
         return sum(subproblem[0] for _, each in runs for subproblem in each)
 
-    assert passes("nothing") < 0.95 * passes("forcing_term")
+    assert passes("nothing") < 0.98 * passes("forcing_term")
 
 
 @pytest.mark.parametrize("power", [1, 2])

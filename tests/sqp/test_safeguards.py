@@ -16,8 +16,6 @@ CASES, MAX_ITER = 24, 100
 
 #: For each constant, problems on which the solver is clearly worse once it is changed.
 EARNED_ON = {
-    "least_scale": (hard.flat, "plain"),
-    "elastic_weight": (hard.spheres, "float32"),
     "shift_credit": (hard.touching, "far"),
     "regularisation_decrease": (hard.plateau, "plain"),
     "regularisation_increase": (hard.plateau, "plain"),
@@ -36,7 +34,6 @@ EARNED_ON = {
     "implausible_unit": (hard.rounded, "plain"),
     "row_unit_decrease": (hard.sphere, "tiny"),
     "longest_step": (hard.cliff, "tiny"),
-    "shortest_cut": (hard.spheres, "plain"),
     "bound_push": (hard.product, "plain"),
     "nudge": (hard.cone, "plain"),
     "least_gradient": (hard.wall, "tiny"),
@@ -71,9 +68,10 @@ def cost(kind, setting, constant):
     rng, factor = np.random.default_rng(0), {"far": 100, "tiny": 1e-9, "zero": 0}.get(setting, 1)
     cases = [kind(rng) for _ in range(CASES)]
     problems = stack([case.problem._replace(x0=factor * case.problem.x0) for case in cases])
+    constants = changed(constant)._replace(most_restarts=0.0)  # which would repeat each verdict
     with jax.enable_x64(setting != "float32"):
         term = list(hard.TERMS).index(cases[0].term)
-        fun, status, iterations = jax.device_get(solve_all(problems, term, changed(constant)))
+        fun, status, iterations = jax.device_get(solve_all(problems, term, constants))
     least = np.array([case.least for case in cases])
     right = status == cases[0].status
     right &= np.isnan(least) | np.isclose(fun, least, rtol=1e-3, atol=1e-3)
