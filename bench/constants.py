@@ -74,7 +74,7 @@ CHANGES = {
     "model_error": NEVER,
     "least_radius": 1e-3,
     "fallback_start": 1,
-    "smooth_agreement": NEVER,
+    "kink_gain": NEVER,
     "most_trusted": 0,
     "watchdog_rest": 2,
     "dual_step": 1,

@@ -159,12 +159,13 @@ def after_step(
     usual = jnp.maximum(model.hessian_norm, model.gradient_scale)
     rough = state.regularisation.floor > parameters.kink_regularisation * usual
     rough |= trial.distance < jnp.maximum(epsilon(model.x) ** 0.5, parameters.kink_step)
-    agreed = (trial.share == 1) & (agreement > parameters.smooth_agreement)  # as no kink allows
+    gain = jnp.where(trial.length > 0, merit.noise - trial.change, 0)  # negative only on trust
+    counts = (gain >= 0) & (gain <= parameters.kink_gain * jnp.abs(merit.start) + merit.noise)
     grew = norm_inf(multipliers) > parameters.multiplier_growth * norm_inf(state.multipliers)
     return last._replace(
         least_error=jnp.where(progress, jnp.inf, last.least_error),
         idle=jnp.where(progress, 0, last.idle + 1),
         growing=jnp.where(point.huge_multipliers & grew, last.growing + 1, 0),
-        rough=jnp.where(rough, last.rough + ~agreed, jnp.maximum(last.rough - 1, 0)),
+        rough=jnp.where(rough, last.rough + counts, jnp.maximum(last.rough - 1, 0)),
         probes=jnp.zeros_like(last.probes),
     )

@@ -70,7 +70,7 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
         merit = saddle.merit_of_probe(merit, step, verdict.probing)
 
     with named_scope("6 search"):  # along x + ρ d + ρ² v
-        trusted = watchdog.trusts(model, state.watchdog) & ~verdict.probing
+        trusted = watchdog.trusts(model, state) & ~verdict.probing
         trial = line_search(step, merit, trusted, verdict.moving)
 
     with named_scope("7 update"):  # x, λ, the shift p, δ, the units and the phase

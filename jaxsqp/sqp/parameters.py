@@ -89,7 +89,9 @@ class Parameters(NamedTuple):
     #: else with a length below this.
     kink_regularisation: float = 30
     kink_step: float = 1e-6
-    smooth_agreement: float = 0.9  #: a full step that gains this share of its slope is not counted
+    kink_gain: float = (
+        0.01  #: a step that gains more of θ is not counted: from afar, √(1 + x²) is |x|
+    )
     multiplier_growth: float = 1.25  #: in each step, of multipliers that do not exist
 
     # saddle.py

@@ -30,7 +30,8 @@ class Regularisation(NamedTuple):
         # A convex QP can have a wrong inertia only by rounding, and is solved only if δ stays tiny.
         first = eps**0.5 if model.instances.quadratic else parameters.first_regularisation
         first = parameters.regularisation_decrease * first * model.hessian_norm
-        last = jnp.minimum(self.correction, model.hessian_norm)  # more is never needed
+        enough = parameters.regularisation_increase * model.hessian_norm  # W may have shrunk
+        last = jnp.minimum(self.correction, enough)
         return self._replace(
             floor=jnp.maximum(jnp.where(at_rest, 0, self.floor), least),
             correction=jnp.where(last > 0, last, first),

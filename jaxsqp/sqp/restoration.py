@@ -78,7 +78,7 @@ def next_phase(
     parameters, infeasibility = model.parameters, point.here.infeasibility
     near = infeasibility < parameters.nearly_feasible
     fell = (infeasibility <= parameters.violation_decrease * last.mark) | near
-    waiting = jnp.where((fell | full) & ~last.restoring, 0, last.waiting + 1)
+    waiting = jnp.where((fell | (full & may_begin)) & ~last.restoring, 0, last.waiting + 1)
     elastic = (state.penalty.relaxed >= parameters.most_relaxed) & ~fell
     crawling = ~point.feasible & (elastic | (waiting >= parameters.most_waiting))
     # It also resets the multipliers, and large ones may be all that holds a feasible point back.

@@ -28,12 +28,12 @@ def first_watchdog(instances: Instances, x: Array, multipliers: Array) -> Watchd
     return Watchdog(checkpoint, zero + _delay(instances), zero)
 
 
-def trusts(model: Model, watchdog: Watchdog | None) -> Mask:
+def trusts(model: Model, state: SolverState) -> Mask:
     """Whether the next full step is accepted whatever its merit."""
-    if watchdog is None:
+    if (watchdog := state.watchdog) is None:
         return np.False_
     in_time = watchdog.trusted < model.parameters.most_trusted
-    return (watchdog.waiting == 0) & in_time & ~model.restoring
+    return (watchdog.waiting == 0) & in_time & ~model.restoring & (state.penalty.relaxed == 0)
 
 
 def watch(

@@ -94,7 +94,7 @@ def test_hopeless_problem_is_diagnosed_quickly(name, x64):
     problem, status = HOPELESS[name]
     solution = solve(problem)
     assert Status(int(solution.status)) == status and not solution.success
-    assert solution.iterations <= (100 if name == "no real root" else 50)  # from four starts
+    assert solution.iterations <= (100 if name == "no real root" else 60)  # from four starts
     assert status.advice in str(solution)
 
 

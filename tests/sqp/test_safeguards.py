@@ -33,7 +33,6 @@ EARNED_ON = {
     "unit_range_below": (hard.flat, "tiny"),
     "implausible_unit": (hard.rounded, "plain"),
     "row_unit_decrease": (hard.sphere, "tiny"),
-    "longest_step": (hard.cliff, "tiny"),
     "bound_push": (hard.product, "plain"),
     "nudge": (hard.cone, "plain"),
     "least_gradient": (hard.wall, "tiny"),

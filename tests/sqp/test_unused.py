@@ -37,7 +37,7 @@ def program(rows, power=4, **options):
 @pytest.mark.parametrize(
     ("name", "without", "has_state"),
     [
-        ("search.py:_correct", {"rows": "linear"}, False),
+        ("search.py:_correct", {"rows": "linear"}, True),
         ("search.py:_correct", {"rows": "curved", "correction": False}, False),
         ("watchdog.py:watch", {"rows": "curved", "watchdog": False}, True),
         ("watchdog.py:watch", {"rows": "linear", "power": 2}, True),
