@@ -1,9 +1,11 @@
 """A solver for smooth constrained problems that works under `jit`, `vmap` and `grad`."""
 
+from jaxsqp import control
 from jaxsqp.adapters.optax import keep_feasible
 from jaxsqp.adapters.plot import plot_convergence, plot_path
 from jaxsqp.adapters.scipy.method import scipy_method
 from jaxsqp.api.best import best
+from jaxsqp.api.explain import explain
 from jaxsqp.api.least_squares import least_squares
 from jaxsqp.api.minimize import minimize
 from jaxsqp.api.sharding import sharded_vmap
@@ -22,6 +24,8 @@ __all__ = [
     "State",
     "Status",
     "best",
+    "control",
+    "explain",
     "init",
     "keep_feasible",
     "least_squares",

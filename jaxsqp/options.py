@@ -50,15 +50,18 @@ class Options:
         penalty: `"shifted"` follows the multipliers with the shift p. `"classical"` keeps p = 0.
         rules: `"paper"` sets p and the radius r by Bonnans's rules, to the letter. `"adaptive"`
             is independent of units, and picks r after seeing the step.
-        hessian: The Lagrangian's Hessian from autodiff, or BFGS with Powell's damping. `"auto"`
-            is exact if the functions have second derivatives in any mode.
+        hessian: The Lagrangian's Hessian from autodiff, BFGS with Powell's damping, or its
+            limited-memory form. `"gauss-newton"` leaves out the curvature of the rows and of any
+            residuals. `"auto"` is exact if the functions have second derivatives in any mode.
         correction: Whether to try the second-order correction when a full step is rejected.
         watchdog: Whether to accept a few full steps on trust, and go back if they do not pay.
             By default, only after two steps in a row were shortened, and not for nonlinear
             residuals in `least_squares`.
         linear_algebra: `"auto"` takes the back end that is predicted to be faster. `"banded"` is
-            the sparse one too.
+            the sparse one too. `"matrix_free"` needs only products with the Hessian.
         sparsity: Patterns to use in place of the detected ones.
+        real_time: Whether to take exactly `max_iter` full steps, with no safeguard, and to
+            differentiate through them.
         throw: Whether a failed solve raises an error, in place of only setting its status.
         verbose: Whether to print a line for each iteration.
         progress: Whether to show a progress bar while a batch is solved.
@@ -71,11 +74,12 @@ class Options:
     norm: Literal["l1", "l2", "linf"] = "l1"
     penalty: Literal["shifted", "classical"] = "shifted"
     rules: Literal["adaptive", "paper"] = "adaptive"
-    hessian: Literal["auto", "exact", "bfgs"] = "auto"
+    hessian: Literal["auto", "exact", "gauss-newton", "bfgs", "lbfgs"] = "auto"
     correction: bool = True
     watchdog: bool | None = None
-    linear_algebra: Literal["auto", "dense", "sparse", "banded"] = "auto"
+    linear_algebra: Literal["auto", "dense", "sparse", "banded", "matrix_free"] = "auto"
     sparsity: Sparsity | None = None
+    real_time: bool = False
     throw: bool = False
     verbose: bool = False
     progress: bool = False
@@ -89,10 +93,19 @@ class Options:
                 raise ValueError(f"Options.{field.name} must be {expected}, not {value!r}.")
         if self.hessian == "bfgs" and self.linear_algebra in ("sparse", "banded"):
             raise ValueError("Options: BFGS is dense. Use hessian='exact' with a sparse solve.")
+        if self.hessian == "bfgs" and self.linear_algebra == "matrix_free":
+            raise ValueError("Options: BFGS is dense. Use hessian='lbfgs' with 'matrix_free'.")
+        if self.hessian == "lbfgs" and self.linear_algebra not in ("auto", "matrix_free"):
+            raise ValueError("Options: hessian='lbfgs' needs linear_algebra='matrix_free'.")
+        if self.real_time and (self._secant or self.norm != "l1" or self.rules != "adaptive"):
+            raise ValueError(
+                "Options: real_time needs the default norm and rules, and a hessian other than "
+                "BFGS, whose steps have no derivative. Try hessian='gauss-newton'."
+            )
 
     @classmethod
     def preset(cls, name: str, **changes: Any) -> "Options":
-        """The options of a published method, with any `changes` on top.
+        """The options of a named method, with any `changes` on top.
 
         | name | method |
         |---|---|
@@ -102,12 +115,17 @@ class Options:
         | `"powell"` | Han's method with damped BFGS |
         | `"mayne_polak"` | Han's method with the second-order correction |
         | `"watchdog"` | Han's method with the watchdog |
+        | `"real_time"` | `max_iter` full steps, by default one, for a controller with a deadline |
 
-        All keep the scaling of the variables, the test for saddles and feasibility restoration.
+        The others keep the scaling of the variables, the test for saddles and restoration.
         """
         if name not in PRESETS:
             raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(PRESETS)}.")
         return cls(**(PRESETS[name] | changes))
+
+    @property
+    def _secant(self) -> bool:
+        return self.hessian in ("bfgs", "lbfgs")
 
     def _tolerances(self, dtype: np.dtype) -> tuple[float, float]:
         tol, feasibility_tol = (1e-4, 1e-5) if dtype.itemsize == 4 else (1e-8, 1e-8)
@@ -122,6 +140,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "powell": _HAN | {"hessian": "bfgs"},
     "mayne_polak": _HAN | {"correction": True},
     "watchdog": _HAN | {"watchdog": True},
+    "real_time": {"real_time": True, "max_iter": 1},
 }
 
 

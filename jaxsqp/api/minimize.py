@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array
+from jax.typing import ArrayLike
 
+from jaxsqp.api.explain import explain
 from jaxsqp.api.mistakes import is_staged
-from jaxsqp.api.posing import is_traced, pose
+from jaxsqp.api.posing import checked_smoothing, is_traced, pose
 from jaxsqp.api.results import solution_of
 from jaxsqp.api.solution import Multipliers, Solution
 from jaxsqp.options import Options
@@ -16,8 +19,8 @@ from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.trees import PyTree
 from jaxsqp.runtime import batch as batches
 from jaxsqp.runtime.batch import Target
-from jaxsqp.runtime.monitor import check_success
 from jaxsqp.runtime.solve import Inputs, solve
+from jaxsqp.status import SolveError
 from jaxsqp.xla.hints import QUICK_COMPILATION
 
 DEFAULT = Options()
@@ -36,6 +39,7 @@ def minimize(
     has_aux: bool = False,
     eq_penalty: PyTree = None,
     ineq_penalty: PyTree = None,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Find a local minimiser of `fun` subject to `eq = 0`, `ineq <= 0` and `lower <= x <= upper`.
 
@@ -60,6 +64,9 @@ def minimize(
             objective, and need not hold. It is a scalar or a prefix of the result of `eq`, and
             None or infinite for a hard row.
         ineq_penalty: The same for the inequalities, where a row adds `w * max(c, 0)`.
+        smoothing: A number κ, which may be traced. The solution stays exact, but its derivatives
+            become those of the nearby point where each slack times its multiplier is κ. They are
+            then continuous where a constraint becomes active.
 
     Returns:
         A `Solution`. Check its `success`: by default a failed solve does not raise.
@@ -76,22 +83,25 @@ def minimize(
         True [0.6 0.8]
     """
     functions = Functions(fun, eq, ineq, has_aux)
-    return run(*pose(functions, x0, args, bounds, (eq_penalty, ineq_penalty), multipliers, options))
+    posed = pose(functions, x0, args, bounds, (eq_penalty, ineq_penalty), multipliers, options)
+    return run(*posed, smoothing)
 
 
-def run(problem: Problem, inputs: Inputs) -> Solution:
+def run(problem: Problem, inputs: Inputs, smoothing: ArrayLike | None) -> Solution:
     """Solve a posed problem."""
-    eager = not is_traced(inputs) and not is_staged()
+    kappa = checked_smoothing(smoothing, inputs.x)
+    eager = not is_traced((inputs, kappa)) and not is_staged()
     quick = eager and problem.is_tiny and target_of(inputs).cpu
     compiled = _unoptimised if quick else _optimised
     if problem.options.throw and eager:  # then the error can be a plain exception
         options = dataclasses.replace(problem.options, throw=False)
-        solution = compiled(dataclasses.replace(problem, options=options), inputs)
-        check_success(solution.status)
+        solution = compiled(dataclasses.replace(problem, options=options), inputs, kappa)
+        if not solution.success:
+            raise SolveError(f"The solve failed with {explain(solution)}")
         return solution
-    if problem.is_complete or not is_traced(inputs.data):
-        return compiled(problem, inputs)
-    return _minimize(problem, inputs)
+    if problem.is_complete or not is_traced(inputs if problem.options.real_time else inputs.data):
+        return compiled(problem, inputs, kappa)
+    return _minimize(problem, inputs, kappa)
 
 
 def target_of(inputs: PyTree) -> Target:
@@ -104,8 +114,8 @@ def target_of(inputs: PyTree) -> Target:
     return Target(getattr(device, "platform", device) in batches.CPUS)  # it may be a name
 
 
-def _minimize(problem: Problem, inputs: Inputs) -> Solution:
-    return solution_of(problem, inputs.data, solve(problem, inputs))
+def _minimize(problem: Problem, inputs: Inputs, smoothing: Array | None) -> Solution:
+    return solution_of(problem, inputs, solve(problem, inputs), smoothing)
 
 
 _optimised = jax.jit(_minimize, static_argnums=0)

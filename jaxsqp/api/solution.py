@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsqp.explanation import Clues
 from jaxsqp.sqp.state import Residuals
 from jaxsqp.status import Status
 
@@ -27,6 +28,13 @@ class Multipliers(NamedTuple):
     ineq: PyTree = None
     lower: PyTree = None
     upper: PyTree = None
+
+
+class Constraints(NamedTuple):
+    """The values of the rows, each shaped like the result of its function, or None without it."""
+
+    eq: PyTree = None
+    ineq: PyTree = None
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +68,8 @@ class Solution:
     """The answer of `minimize`, as a pytree. Printing it gives a short report.
 
     Attributes:
-        x: The minimiser, shaped like `x0`. After a failure, the best point that was found.
+        x: The minimiser, shaped like `x0`. After a failure, the best point that was found, or with
+            `real_time` the last.
         fun: The objective at `x`, with the penalties of any soft constraints.
         multipliers: The `Multipliers` at `x`. If a failed solve was restoring feasibility there,
             they and the stationarity are those of the violation, and make a poor warm start.
@@ -70,10 +79,12 @@ class Solution:
         residuals: The `violation`, `stationarity` and `complementarity` at `x`, each the largest
             entry in the user's units. A soft constraint is never a violation.
         history: The `History`, if `Options.history` asked for it.
-        linear_algebra: `"dense"`, or for the sparse back end `"banded"` if the problem is a chain
-            and otherwise `"sparse"`. It is the choice for JAX's default platform.
-        hessian: `"exact"`, `"bfgs"` or, from `least_squares`, `"gauss-newton"`.
+        linear_algebra: `"dense"`, `"matrix_free"`, or for the sparse back end `"banded"` if the
+            problem is a chain and otherwise `"sparse"`. It is the choice for the default platform.
+        hessian: `"exact"`, `"gauss-newton"`, `"bfgs"` or `"lbfgs"`.
         aux: With `has_aux`, the second result of `fun` at `x`. Otherwise None.
+        constraints: The values of `eq` and `ineq` at `x`, as a named tuple of those two.
+        covariance: That of the flattened `x`, if `least_squares` was asked for it. Otherwise None.
     """
 
     x: PyTree
@@ -87,6 +98,9 @@ class Solution:
     linear_algebra: str = dataclasses.field(metadata={"static": True})
     hessian: str = dataclasses.field(default="exact", metadata={"static": True})
     aux: PyTree = None
+    constraints: Constraints | None = None
+    covariance: Array | None = None
+    _clues: Clues | None = dataclasses.field(default=None, repr=False)
 
     @property
     def success(self) -> Array:

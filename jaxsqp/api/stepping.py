@@ -54,7 +54,7 @@ class State:
         problem = self._problem
 
         def wrap(inputs: Inputs, run: SolverState) -> Solution:
-            return solution_of(problem, inputs.data, Solver.result(run))
+            return solution_of(problem, inputs, Solver.result(run))
 
         mapped: Callable[..., Solution] = wrap
         for _ in range(jnp.ndim(self.running)):  # a state that has come out of `vmap`
@@ -90,6 +90,8 @@ def init(
     problem, inputs = pose(
         functions, x0, args, bounds, (eq_penalty, ineq_penalty), multipliers, options
     )
+    if options.real_time:
+        raise ValueError("init takes no real_time options. Call minimize with them for each tick.")
     if not problem.is_complete and is_traced(inputs.data):
         given = {id(leaf) for leaf in jax.tree.leaves(args)}
         closed = (a for a in inputs.data.parameters if id(a) not in given and not is_traced(a))

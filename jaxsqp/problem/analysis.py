@@ -15,6 +15,7 @@ from jaxsqp.linalg.sparse.plan import least_nanoseconds
 from jaxsqp.linalg.sparse_matrices import Layout
 from jaxsqp.options import Options
 from jaxsqp.problem.patterns import Detector
+from jaxsqp.problem.stages import Stages
 from jaxsqp.sparsity.bands import is_band
 from jaxsqp.sparsity.colouring import Colouring
 from jaxsqp.sparsity.pattern import Pattern, TooDense
@@ -25,6 +26,7 @@ CHEAP_NANOSECONDS = 2000
 SPARSE_GAIN = 1.2
 MOST_QUADRICS = 4  #: the rows whose constant Hessians are each kept, and then only summed
 DENSE_ENTRIES = 4000**2  #: beyond this many in W and J, dense algebra must be asked for by name
+MATRIX_FREE_ROWS = 1000  #: beyond this many dense rows, so must matrix-free algebra
 SPARSE_BYTES = 2**31  #: the most that the factors of one instance and their tables may take
 
 
@@ -42,10 +44,14 @@ class SparseStructure:
 class Analysis:
     linear: tuple[bool, ...]  #: for each constraint
     quadratic: bool  #: whether all are, and so is the objective's gradient
-    sparse: SparseStructure | None  #: None for dense algebra
+    sparse: SparseStructure | None  #: None for dense and for matrix-free algebra
     label: str  #: for `Solution.linear_algebra`
     quadrics: tuple[int, ...] = ()  #: the nonlinear rows, if they are few and all are quadratic
     may_be_dense: bool = False  #: whether the options and the size allow that too
+
+    @property
+    def matrix_free(self) -> bool:
+        return self.label == "matrix_free"
 
     def on(self, cpu: bool) -> "Analysis":
         """The back end was chosen for a CPU. On an accelerator each step of a table is a launch."""
@@ -60,17 +66,21 @@ class Analysis:
 
 def may_be_sparse(n: int, m: int, options: Options) -> bool:
     """Whether patterns are looked for, with this many variables and constraints."""
-    if options.hessian == "bfgs" or options.linear_algebra == "dense":
+    if options._secant or options.linear_algebra in ("dense", "matrix_free"):
         return False
     return options.linear_algebra != "auto" or dense.nanoseconds(n, m) > CHEAP_NANOSECONDS
 
 
 @functools.lru_cache(maxsize=32)
 @canonical()
-def analyse(detector: Detector, options: Options) -> Analysis:
+def analyse(detector: Detector, options: Options, squares: int, stages: Stages | None) -> Analysis:
     """Find the linear rows and the back end. The result holds for every x and every `args`."""
     x, linear, choice = detector.x, detector.linear_rows(), options.linear_algebra
     n, m, why_no_hessian = x.size, linear.size, detector.calculus.why_no_hessian
+    # Its subproblems are solved inexactly, so a QP takes steps like any other problem.
+    matrix_free = Analysis(tuple(linear.tolist()), False, None, "matrix_free")
+    if choice == "matrix_free" or options.hessian == "lbfgs":
+        return matrix_free
     found = functools.partial(
         Analysis, tuple(linear.tolist()), bool(linear.all()) and detector.is_quadratic()
     )
@@ -78,7 +88,7 @@ def analyse(detector: Detector, options: Options) -> Analysis:
     reason, advice = "BFGS is dense", "Use Options(hessian='exact')"
     if may_be_sparse(n, m, options):
         try:
-            layout = _layout(detector, m, options)
+            layout = _layout(detector, m, options, stages)
             if dense_fits and _dense_is_better(layout):
                 curved = tuple(np.flatnonzero(~linear).tolist())
                 few = 0 < len(curved) <= MOST_QUADRICS and detector.has_quadratic_rows(m)
@@ -94,12 +104,15 @@ def analyse(detector: Detector, options: Options) -> Analysis:
         reason, advice = f"{why_no_hessian}, and {reason}", "Give it second derivatives"
     if dense_fits:
         return found(None, "dense")
+    if choice == "auto" and m - squares <= MATRIX_FREE_ROWS:
+        return matrix_free
     gigabytes = x.dtype.itemsize / 1e9
     raise ValueError(
         f"This problem has {n:,} variables and {m:,} constraints, and cannot use sparse algebra: "
         f"{reason}. Its dense matrices take {n * (n + m) * gigabytes:.2g} GB, and are chosen only "
-        f"up to 4,000 variables or {DENSE_ENTRIES * gigabytes:.2g} GB. {advice}, or insist "
-        "with Options(linear_algebra='dense')."
+        f"up to 4,000 variables or {DENSE_ENTRIES * gigabytes:.2g} GB, and matrix-free algebra "
+        f"only up to {MATRIX_FREE_ROWS:,} constraints. {advice}, or insist with "
+        "Options(linear_algebra='dense') or 'matrix_free'."
     )
 
 
@@ -112,17 +125,19 @@ def _dense_is_better(layout: Layout) -> bool:
     return limit < least or limit < layout.nanoseconds
 
 
-def _layout(detector: Detector, m: int, options: Options) -> Layout:
+def _layout(detector: Detector, m: int, options: Options, stages: Stages | None) -> Layout:
     """Raises `TooDense` if the patterns cannot be found."""
     n, given = detector.x.size, options.sparsity
     if detector.calculus.why_no_hessian:
         hessian = Pattern.from_entries((), (), (n, n))
     elif given is None:
-        hessian = detector.hessian()
+        hessian = detector.hessian() if stages is None else stages.hessian(detector.hessian)
     else:
         rows, columns = given.hessian
         hessian = _given("hessian", (np.r_[rows, columns], np.r_[columns, rows]), (n, n))
-    jacobian = detector.jacobian() if given is None else _given("jacobian", given.jacobian, (m, n))
+    if given is not None:
+        return Layout(hessian, _given("jacobian", given.jacobian, (m, n)))
+    jacobian = detector.jacobian() if stages is None else stages.jacobian(detector.jacobian)
     return Layout(hessian, jacobian)
 
 

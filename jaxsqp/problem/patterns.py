@@ -62,7 +62,7 @@ class Detector:
 
     def hessian(self) -> Pattern:
         """Both triangles. Raises `TooDense`."""
-        halves = list(map(self._hessian, self.calculus.parts))
+        halves = list(map(self._hessian, self.calculus.curved_parts))
         return _union([*halves, *(half[::-1] for half in halves)], (self.x.size, self.x.size))
 
     def _jacobian(self, part: Part) -> Pattern:

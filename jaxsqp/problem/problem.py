@@ -1,6 +1,7 @@
 """A problem in flat form: what is known of it at trace time, its data, and its derivatives."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -35,7 +36,7 @@ class Problem:
     calculus: Calculus
     rows: Rows
     analysis: Analysis
-    options: Options  #: whose `hessian` is "auto" only for Gauss-Newton
+    options: Options  #: whose `hessian` is "auto" only for a sum of squares
     squares: int  #: how many residuals the `calculus` has before the constraints
     shapes: Shapes
     aux: Aux | None
@@ -59,6 +60,17 @@ class Problem:
     def mode_tolerance(self) -> float:
         """The share of their terms by which forward and reverse mode may disagree."""
         return checks.mode_tolerance(self.calculus, self.calculus.program.input_types[0].dtype)
+
+    @functools.cached_property
+    def step_calculus(self) -> Calculus:
+        """That of the method's own W."""
+        if self.options.hessian != "gauss-newton":
+            return self.calculus
+        return dataclasses.replace(self.calculus, straight=True)
+
+    def calculus_for(self, derivative: bool) -> Calculus:
+        """The `derivative` of a solution needs the true W, and that of a step the step's own."""
+        return self.calculus if derivative and not self.options.real_time else self.step_calculus
 
     def on(self, cpu: bool) -> "Problem":
         """With the back end that suits the platform."""
@@ -89,7 +101,8 @@ class Problem:
 
         If they are `checked`, all are NaN unless J and W agree with the functions' own products.
         """
-        calculus, sparse = self.calculus, self.analysis.sparse
+        calculus, sparse = self.calculus_for(checked), self.analysis.sparse
+        curved = 0 if self.options.real_time else curved
 
         def compute() -> Entries:
             weights, true = self._all_multipliers(parameters, x, multipliers, curved), None
@@ -111,3 +124,32 @@ class Problem:
             return jax.tree.map(lambda entries: jnp.where(wrong, jnp.nan, entries), found)
 
         return simplified(compute)
+
+    def first_order(self, parameters: Any, x: Array) -> tuple[Array, Array, Array, Array]:
+        """For matrix-free algebra: what `values` gives, the gradient of the whole objective, and
+        the Jacobian of the constraints."""
+        calculus, m = self.calculus, self.rows.n_constraints
+
+        def compute() -> tuple[Array, Array, Array, Array]:
+            values, none = calculus.values(parameters, x), jnp.zeros_like(x, shape=m)
+            if not self.squares:
+                jacobian = calculus.dense_jacobian(parameters, x)
+                return *values, calculus.gradient(parameters, x), jacobian
+            weights = self._all_multipliers(parameters, x, none)
+            gradient = calculus.transpose_times(parameters, x, weights)
+            return *values, gradient, calculus.last_rows(parameters, x, m)
+
+        return simplified(compute)
+
+    def hessian_times(
+        self, parameters: Any, x: Array, multipliers: Array, v: Array, *, derivative: bool
+    ) -> Array:
+        """W v, with RᵀR for a sum of squares."""
+        calculus, product = self.calculus_for(derivative), jnp.zeros_like(x)
+        if not calculus.why_no_hessian:
+            weights = self._all_multipliers(parameters, x, multipliers, not self.options.real_time)
+            product = calculus.hessian_times(parameters, x, weights, v)
+        if self.squares:
+            moved = calculus.jacobian_times(parameters, x, v).at[self.squares :].set(0)
+            product += calculus.transpose_times(parameters, x, moved)
+        return product

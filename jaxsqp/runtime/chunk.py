@@ -14,11 +14,13 @@ from jaxsqp.linalg.dense import Dense
 from jaxsqp.linalg.gathers import take
 from jaxsqp.linalg.gauss_newton import GaussNewton
 from jaxsqp.linalg.matrices import Matrices
+from jaxsqp.linalg.matrix_free import OF_DERIVATIVES, OF_STEPS, MatrixFree, row_sizes
 from jaxsqp.linalg.sparse_matrices import Sparse
 from jaxsqp.problem.problem import Problem
 from jaxsqp.runtime import monitor
 from jaxsqp.runtime.batch import Batch
 from jaxsqp.sqp.instances import Derivatives
+from jaxsqp.sqp.lbfgs import MEMORY
 from jaxsqp.sqp.parameters import PARAMETERS, Parameters
 from jaxsqp.xla.lanes import dot, norm_inf
 from jaxsqp.xla.trailing import vmap_last, vmap_sharing
@@ -38,7 +40,9 @@ def chunk_size(problem: Problem, batch: Batch) -> int:
     target, problem = batch.target, problem.on(batch.target.cpu)
     n, m, sparse = problem.rows.n_variables, len(problem.analysis.linear), problem.analysis.sparse
     numbers = VECTORS * (n + problem.rows.size) + problem.squares
-    if sparse is None:
+    if problem.analysis.matrix_free:
+        numbers += MATRICES * n * (problem.rows.n_constraints + MEMORY)
+    elif sparse is None:
         numbers += MATRICES * n * (n + m)
     else:
         colours = sparse.jacobian.passes + sparse.hessian.passes
@@ -72,7 +76,7 @@ class Chunk:
         self.options, self.parameters, self.rows = problem.options, parameters, problem.rows
         self.linear = np.array(linear[problem.squares :], bool)
         self.quadratic = problem.analysis.quadratic
-        self.gauss_newton = not all(linear[: problem.squares])
+        self.gauss_newton = not (all(linear[: problem.squares]) or problem.analysis.matrix_free)
         self.cold, self.launch_bound = batch.inputs.multipliers is None, not batch.target.cpu
         self.lower, self.upper, self.weights = map(_columns, data[1:], mapped[1:])
 
@@ -88,7 +92,9 @@ class Chunk:
     def derivatives(self, x: Array, multipliers: Array, curved: Array | None = None) -> Derivatives:
         problem = self._problem
         squares, sparse = problem.squares, problem.analysis.sparse
-        exact = self._checked or self.options.hessian != "bfgs"
+        exact = self._checked or not self.options._secant
+        if problem.analysis.matrix_free:
+            return self._by_products(x, multipliers, exact)
         entries = partial(problem.entries, exact=exact, checked=self._checked)
         share = () if curved is None else (curved[None].astype(x.dtype),)
         found, cpu = self._in_lanes(entries, x, multipliers, *share), self._batch.target.cpu
@@ -108,6 +114,22 @@ class Chunk:
             objective = dot(residuals, residuals) / 2
             gradient = matrices.residuals_transpose_times(residuals)
         return Derivatives(objective, constraints, gradient, matrices, residuals, error)
+
+    def _by_products(self, x: Array, multipliers: Array, exact: bool) -> Derivatives:
+        problem, derivative = self._problem, self._checked
+        objective, rows, gradient, jacobian = self._in_lanes(problem.first_order, x)
+        residuals, constraints = rows[: problem.squares], rows[problem.squares :]
+        product = partial(problem.hessian_times, derivative=derivative)
+        times = partial(self._in_lanes, product, x, multipliers) if exact else None
+        matrices = MatrixFree(
+            times,
+            jnp.zeros_like(x) if times is None else row_sizes(times, x),
+            jnp.broadcast_to(jacobian, (len(constraints), *x.shape)),
+            self._batch.target.cpu,
+            OF_DERIVATIVES if derivative or self.options.real_time else OF_STEPS,
+        )
+        objective = dot(residuals, residuals) / 2 if problem.squares else objective
+        return Derivatives(objective, constraints, gradient, matrices, residuals, None)
 
     def _pattern_error(
         self, matrices: Matrices, multipliers: Array, gradient: Array, true: Array

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsqp.explanation import Ending, describe
 from jaxsqp.options import Options
+from jaxsqp.problem.tracing.functions import Shapes
 from jaxsqp.sqp.state import LogEntry
 from jaxsqp.status import SolveError, Status
 
@@ -62,19 +64,18 @@ def _draw_bar(size: int, finished: Array) -> None:
     print(f"\r[{bar}] {done:,}/{size:,}", end="\n" * (done == size), file=sys.stderr, flush=True)
 
 
-def raise_on_failure(status: Array) -> None:
+def raise_on_failure(shapes: Shapes, endings: Ending) -> None:
     """Raise from within a compiled program if any instance failed. JAX wraps the error."""
-    failed = jnp.any(status != Status.SUCCESS)
-    lax.cond(failed, lambda: jax.debug.callback(check_success, status), lambda: None)
+    check = functools.partial(check_success, shapes)
+    failed = jnp.any(endings.status != Status.SUCCESS)
+    lax.cond(failed, lambda: jax.debug.callback(check, endings), lambda: None)
 
 
-def check_success(status: Array) -> None:
-    """Raise `SolveError` if any of these concrete statuses is a failure."""
-    statuses = np.asarray(status).ravel()
-    failures = statuses[statuses != Status.SUCCESS]
-    if failures.size:
-        first = Status(failures[0])
-        many = f"{failures.size} of {statuses.size} solves failed, the first with"
-        raise SolveError(
-            f"{many if statuses.size > 1 else 'The solve failed with'} {first.name}. {first.advice}"
-        )
+def check_success(shapes: Shapes, endings: Ending) -> None:
+    """Raise `SolveError` if any of these concrete endings, along the first axis, is a failure."""
+    failed = np.asarray(endings.status) != Status.SUCCESS
+    if failed.any():
+        first = jax.tree.map(lambda leaf: np.asarray(leaf)[failed.argmax()], endings)
+        many = f"{failed.sum()} of {failed.size} solves failed, the first with"
+        start = many if failed.size > 1 else "The solve failed with"
+        raise SolveError(f"{start} {describe(shapes, first)}")

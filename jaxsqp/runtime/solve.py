@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp.explanation import Clues, Ending
+from jaxsqp.linalg.system import Rows
 from jaxsqp.problem.problem import Data, Problem
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.runtime import monitor
@@ -19,7 +21,7 @@ from jaxsqp.sqp import loop
 from jaxsqp.sqp.model import Scales
 from jaxsqp.sqp.parameters import PARAMETERS, Parameters
 from jaxsqp.sqp.start import first_state
-from jaxsqp.sqp.state import LogEntry, Point, Residuals, SolverState
+from jaxsqp.sqp.state import LogEntry, Point, Residuals, SolverState, Steps
 from jaxsqp.xla.packing import Packed
 
 
@@ -38,6 +40,18 @@ class Outcome(NamedTuple):
     iterations: Array
     evaluations: Array
     history: Array | None
+    steps: Steps | None
+    culprit: Array
+
+    def ending(self, rows: Rows, weights: Array | None) -> Ending:
+        """Of one instance, whose constraints have these penalties."""
+        point = self.point
+        multipliers, active = (
+            jnp.concatenate(rows.unstack(a)) for a in (point.multipliers, point.active)
+        )
+        soft = jnp.zeros_like(point.constraints, bool) | (weights is not None and weights < jnp.inf)
+        clues = Clues(point.gradient, active, soft, self.culprit)
+        return Ending(self.status, self.iterations, point.x, point.constraints, multipliers, clues)
 
 
 def solve(problem: Problem, inputs: Inputs) -> Outcome:
@@ -58,7 +72,11 @@ class Solver:
     def __call__(self, batch: Batch) -> Outcome:
         outcome = run_batch(self, batch, chunk_size(self.problem, batch))
         if self.problem.options.throw:
-            monitor.raise_on_failure(outcome.status)
+            axes = 0, 0 if batch.mapped.data.weights else None
+            endings = jax.vmap(lambda a, weights: a.ending(self.problem.rows, weights), axes)(
+                outcome, batch.inputs.data.weights
+            )
+            monitor.raise_on_failure(self.problem.shapes, endings)
         return outcome
 
     def start(self, batch: Batch) -> SolverState:
@@ -72,7 +90,15 @@ class Solver:
     @staticmethod
     def result(state: SolverState) -> Outcome:
         counts = state.iterations, state.evaluations
-        return Outcome(state.best, state.scales, state.status, *counts, state.history)
+        return Outcome(
+            state.best,
+            state.scales,
+            state.status,
+            *counts,
+            state.history,
+            state.steps,
+            state.culprit,
+        )
 
     def report(self, finished: Array, size: int) -> None:
         if self.problem.options.progress:
@@ -96,10 +122,17 @@ class Solver:
 
         x, real, count = array(rows.n_variables), array(), array(dtype=jnp.int32)
         residuals, active = Residuals(real, real, real), array(rows.size, dtype=bool)
-        point = Point(x, array(rows.size), real, residuals, real, active)
+        point = Point(
+            x, array(rows.size), real, residuals, real, active, array(rows.n_constraints), x
+        )
         history = array(x.size + len(LogEntry._fields), options.max_iter + 1)
         scales = Scales(x, array(rows.n_constraints), real)
-        return Outcome(point, scales, count, count, count, history if options.history else None)
+        steps, k = None, options.max_iter
+        if options.real_time:
+            each = x, point.multipliers, active, x, real, array(dtype=bool)
+            steps = Steps(*(array(k, *a.shape, dtype=a.dtype) for a in each))
+        history = history if options.history else None
+        return Outcome(point, scales, count, count, count, history, steps, count)
 
 
 class StepInputs(NamedTuple):

@@ -17,7 +17,11 @@ Function = Callable[..., Sequence[Array]]
 
 def in_either_mode(function: Function, *inputs: Any) -> list[Array]:
     """The results of a function that closes over no tracer."""
-    results = function(*lax.stop_gradient(inputs))
+    return with_derivatives_of(function, function(*lax.stop_gradient(inputs)), *inputs)
+
+
+def with_derivatives_of(function: Function, results: Arrays, *inputs: Any) -> list[Array]:
+    """The same, for results that are already known."""
     return _Differentiable(function)(len(results), *results, *inputs)
 
 

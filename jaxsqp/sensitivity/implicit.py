@@ -7,70 +7,60 @@ on a solution that has the rule itself, so that it holds in both modes and at ev
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp.linalg.system import Rows
-from jaxsqp.problem.autodiff.modes import substituted
-from jaxsqp.problem.problem import Data, Problem
+from jaxsqp.problem.autodiff.modes import NoDerivative, substituted
+from jaxsqp.problem.problem import Problem
 from jaxsqp.problem.tracing.functions import Aux
-from jaxsqp.problem.tracing.program import Program
 from jaxsqp.problem.tracing.trees import PyTree
-from jaxsqp.runtime.batch import Batch
-from jaxsqp.runtime.chunk import Chunk, chunk_size
-from jaxsqp.runtime.mapping import for_one_instance
-from jaxsqp.runtime.queue import map_batch
-from jaxsqp.runtime.solve import Outcome
-from jaxsqp.sensitivity.either import Refused
+from jaxsqp.sensitivity.conditions import (
+    Context,
+    Optimum,
+    conditions,
+    cost_and_rows,
+    kkt_times,
+    slacks_of,
+)
+from jaxsqp.sensitivity.either import Refused, with_derivatives_of
+from jaxsqp.sensitivity.failure import gated, poison, spoilt
 from jaxsqp.sensitivity.in_data import differentiable
 from jaxsqp.sensitivity.operation import Arrays, Changes, Operation
-from jaxsqp.sensitivity.tangent import solve_tangents
-from jaxsqp.sqp.model import Scales
-from jaxsqp.status import Status
-from jaxsqp.xla.varying import axes_of, explicit_mesh, summed_to
+from jaxsqp.sensitivity.tasks import on_central_path, solve_kkt
+from jaxsqp.xla.varying import axes_of, summed_to
 
 
-class Optimum(NamedTuple):
-    """The parts of a solution that have derivatives."""
-
-    x: Array
-    multipliers: Array
-    objective: Array
-
-
-class _Context(NamedTuple):
-    """A solution, and what its derivatives depend on."""
-
-    found: Optimum
-    data: Data
-    failed: Array
-    active: Array
-    scales: Scales
-
-
-def optimum(problem: Problem, data: Data, outcome: Outcome) -> Optimum:
-    """What a solve found, as a function of the data that it was found for."""
-    point, failed = outcome.point, outcome.status != Status.SUCCESS
-    found = Optimum(point.x, point.multipliers, point.objective)
-    leaves, tree = jax.tree.flatten(_Context(found, data, failed, point.active, outcome.scales))
+def solved(problem: Problem, context: Context) -> Optimum:
+    """What a solve or a step found, as a function of what it was found for."""
+    leaves, tree = jax.tree.flatten(context)
     # Equal problems may yet differ in how their custom rules treat the data.
     identity = object() if any(p.has_own_rule for p in problem.calculus.programs) else None
-    return Optimum(*_Solved(problem, tree, identity)(len(found), *leaves))
+    operation = _Solved if context.smoothing is None else _Smoothed
+    return Optimum(*operation(problem, tree, identity)(len(context.found), *leaves))
 
 
-def auxiliary(aux: Aux, data: Data, found: Optimum, outcome: Outcome) -> PyTree:
+def evaluated(
+    function: Callable[[Context], Array], context: Context, value: Array, carrier: Array
+) -> Array:
+    """A function of the solution, whose `value` is known. After a failure its derivative is NaN,
+    as that of the `carrier` is."""
+    leaves, tree = jax.tree.flatten(gated(context.failed, context))
+    (value,) = with_derivatives_of(
+        lambda *a: [function(jax.tree.unflatten(tree, a))], [value], *leaves
+    )
+    return value + spoilt(context.failed, carrier)
+
+
+def auxiliary(aux: Aux, context: Context) -> PyTree:
     """The second result of `fun` at the solution."""
-    failed = outcome.status != Status.SUCCESS
-    parameters, x = _gate(failed, (data.parameters, found.x))
-    # This is zero, and after a failure its derivative is NaN.
-    spoilt = jnp.where(failed, found.objective - lax.stop_gradient(found.objective), 0)
-    spoilt = jnp.where(jnp.isfinite(spoilt), spoilt, 0)
+    parameters, x = gated(context.failed, (context.data.parameters, context.found.x))
+    nan = spoilt(context.failed, context.found.objective)
     return aux.tree.unflatten(
-        leaf + spoilt.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+        leaf + nan.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
         for leaf in differentiable(aux.program)(parameters, x)
     )
 
@@ -91,8 +81,8 @@ class _Solved(Operation):
             return [None] * count
         context = self.tree.unflatten(operands)
         failed, (x, multipliers, _) = context.failed, context.found
-        conditions = functools.partial(_conditions, self.problem)
-        gain, drift = _partial_jvp(conditions, self.tree, operands, tangents)
+        equations = functools.partial(conditions, self.problem, slacks_of(self.problem, context))
+        gain, drift = _partial_jvp(equations, self.tree, operands, tangents)
         if calculus.why_no_hessian:
             refused = Refused(
                 f"Only solution.fun has a derivative, since {calculus.why_no_hessian}."
@@ -100,13 +90,39 @@ class _Solved(Operation):
             change = refused(2, *lax.stop_gradient((x, multipliers)), *nudges)
         else:
             right = jnp.where(failed, 0, -drift)
-            solved = _Inverse(self.problem, self.tree).of(right, operands)
-            change = [solved[: x.size], solved[x.size :]]
+            both = _Inverse(self.problem, self.tree).of(right, operands)
+            change = [both[: x.size], both[x.size :]]
         zero = jnp.zeros_like(gain)  # adding it spreads a nudge over the devices that x is on
-        poisons = (_poison(failed, nudge + zero) for nudge in nudges)
-        spoilt = sum(summed_to(p.sum().real.astype(x.dtype), axes_of(x)) for p in poisons)
+        poisons = (poison(failed, nudge + zero) for nudge in nudges)
+        nan = sum(summed_to(p.sum().real.astype(x.dtype), axes_of(x)) for p in poisons)
         changes = *change, jnp.where(failed, 0, gain)
-        return [t + _poison(failed, jnp.zeros_like(t) + spoilt) for t in changes]
+        return [t + poison(failed, jnp.zeros_like(t) + nan) for t in changes]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Smoothed(_Solved):
+    """The same, with the derivatives of a nearby point on the central path."""
+
+    def tangent(self, operands: Arrays, results: Arrays, tangents: Changes) -> Changes:
+        count, problem = len(results), self.problem
+        moving = {i: t for i, t in enumerate(tangents) if i >= count and t is not None}
+        if not moving:
+            return [None] * count
+        exact = self.tree.unflatten([*results, *operands[count:]])
+        if reason := problem.calculus.why_no_hessian:
+            raise NoDerivative(f"smoothing needs second derivatives, but {reason}.")
+        near = jax.tree.leaves(on_central_path(problem, exact))
+
+        def point(moved: dict[int, Array]) -> list[Array]:
+            leaves = substituted(near, moved)
+            x, multipliers, value = _Solved(problem, self.tree, self.identity)(count, *leaves)
+            context = self.tree.unflatten([x, multipliers, value, *leaves[count:]])
+            cost = evaluated(
+                lambda c: cost_and_rows(problem, c)[0], context, lax.stop_gradient(value), value
+            )
+            return [x, multipliers, cost]
+
+        return jax.jvp(point, ({index: near[index] for index in moving},), (moving,))[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,15 +137,14 @@ class _Inverse(Operation):
         return self(1, jnp.zeros_like(right), right, *context)[0]
 
     def value(self, count: int, operands: Arrays) -> Arrays:
-        found, data, failed, active, scales = self.tree.unflatten(operands[2:])
-        inputs = _TangentInputs(data, found.x, found.multipliers, active, scales, operands[1])
-        solved = for_one_instance(_TangentSolver(self.problem, self.transposed), inputs)
-        return [jnp.where(failed, 0, solved)]
+        context = self.tree.unflatten(operands[2:])
+        solution = solve_kkt(self.problem, context, operands[1], self.transposed)
+        return [jnp.where(context.failed, 0, solution)]
 
     def tangent(self, operands: Arrays, results: Arrays, tangents: Changes) -> Changes:
         right, context = tangents[1], operands[2:]
         if any(tangent is not None for tangent in tangents[2:]):
-            product = functools.partial(_kkt_times, self.problem, results[0])
+            product = functools.partial(kkt_times, self.problem, results[0])
             drift = _partial_jvp(product, self.tree, context, tangents[2:])
             drift = jnp.where(self.tree.unflatten(context).failed, 0, drift)
             right = -drift if right is None else right - drift
@@ -141,120 +156,13 @@ class _Inverse(Operation):
 
 
 def _partial_jvp(
-    function: Callable[[_Context], Any], tree: Any, leaves: Arrays, tangents: Changes
+    function: Callable[[Context], Any], tree: Any, leaves: Arrays, tangents: Changes
 ) -> Any:
     """The tangent of a function of the context, in the leaves that have one."""
     moving = {index: tangent for index, tangent in enumerate(tangents) if tangent is not None}
     failed = tree.unflatten(leaves).failed
 
-    def gated(moved: dict[int, Array]) -> Any:
-        return function(tree.unflatten(substituted(leaves, _gate(failed, moved))))
+    def at(moved: dict[int, Array]) -> Any:
+        return function(tree.unflatten(substituted(leaves, gated(failed, moved))))
 
-    return jax.jvp(gated, ({index: leaves[index] for index in moving},), (moving,))[1]
-
-
-def _conditions(problem: Problem, context: _Context) -> tuple[Array, Array | None]:
-    """The Lagrangian and, if it can be differentiated, what of its gradient the data enter."""
-    calculus, rows = problem.calculus.wrapped(differentiable), problem.rows
-    (x, _, _), data, _, active, _ = context
-    multipliers = _multipliers(rows, context)
-    objective, stacked = calculus.values(data.parameters, x)
-    residuals, constraints = jnp.split(stacked, [problem.squares])
-    values = rows.stack(constraints, data.lower - x, x - data.upper)
-    total = objective + jnp.sum(multipliers * jnp.where(active | (multipliers != 0), values, 0))
-    total += jnp.sum(residuals**2) / 2
-    if calculus.why_no_hessian:
-        return total, None
-    weights = jnp.concatenate([residuals, multipliers[: rows.n_constraints]])
-    force = calculus.lagrangian_gradient(data.parameters, x, weights)
-    return total, jnp.concatenate([force, jnp.where(active, values, -multipliers)])
-
-
-def _multipliers(rows: Rows, context: _Context) -> Array:
-    """Those of the active rows. Any other is zero or, on a violated soft row, the weight."""
-    multipliers, weights = context.found.multipliers, context.data.weights
-    if weights is None:
-        return jnp.where(context.active, multipliers, 0)
-    weights = jnp.pad(jnp.where(jnp.isinf(weights), 0, weights), (0, rows.size - weights.size))
-    side = jnp.where(2 * jnp.abs(multipliers) > weights, jnp.sign(multipliers), 0)
-    return jnp.where(context.active, multipliers, lax.stop_gradient(side) * weights)
-
-
-def _kkt_times(problem: Problem, vector: Array, context: _Context) -> Array:
-    """The KKT matrix times a vector, without the rows of the bounds, which are constant."""
-    calculus, m = problem.calculus.wrapped(differentiable), problem.rows.n_constraints
-    x, data, active = context.found.x, context.data.parameters, context.active[:m]
-    step, change, rest = jnp.split(vector, [x.size, x.size + m])
-    # A residual is its own multiplier, and so its change is that of the multiplier too.
-    residuals = calculus.values(data, x)[1][: problem.squares] if problem.squares else x[:0]
-    moved, bottom = jnp.split(calculus.jacobian_times(data, x, step), [problem.squares])
-    weights = jnp.concatenate([residuals, _multipliers(problem.rows, context)[:m]])
-    top = calculus.hessian_times(data, x, weights, step)
-    top += calculus.transpose_times(data, x, jnp.concatenate([moved, jnp.where(active, change, 0)]))
-    return jnp.concatenate([top, jnp.where(active, bottom, 0), jnp.zeros_like(rest)])
-
-
-def _gate(failed: Array, values: PyTree) -> PyTree:
-    """The values, with no derivative where the solve failed: the functions may be NaN there."""
-
-    def gate(value: Any) -> Any:
-        # What devices share must keep the type that the functions were traced with.
-        shared = axes_of(failed) - axes_of(value) or explicit_mesh(failed) != explicit_mesh(value)
-        if shared or not jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact):
-            return value
-        return jnp.where(failed, lax.stop_gradient(value), value)
-
-    return jax.tree.map(gate, values)
-
-
-def _poison(failed: Array, tangent: Array) -> Array:
-    """NaN where a failed solve meets a nonzero tangent or cotangent, and zero elsewhere."""
-    return _Poison()(1, jnp.zeros_like(tangent), tangent, failed)[0]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Poison(Operation):
-    """It is not linear, but it is its own derivative and its own transpose."""
-
-    def value(self, count: int, operands: Arrays) -> Arrays:
-        zero, tangent, failed = operands
-        return [jnp.where(failed & (tangent != 0), jnp.nan, zero)]
-
-    def tangent(self, operands: Arrays, results: Arrays, tangents: Changes) -> Changes:
-        return [None if tangents[1] is None else _poison(operands[2], tangents[1])]
-
-    def cotangent(self, operands: Changes, cotangents: Changes) -> Changes:
-        return [None, _poison(operands[2], cotangents[0]), None]
-
-
-class _TangentInputs(NamedTuple):
-    data: Data
-    x: Array
-    multipliers: Array
-    active: Array
-    scales: Scales
-    columns: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class _TangentSolver:
-    """The linear solves as a `Task`."""
-
-    problem: Problem
-    transposed: bool
-    calls_back = False
-
-    @property
-    def programs(self) -> Sequence[Program]:
-        return self.problem.calculus.programs
-
-    def shapes(self, inputs: _TangentInputs) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(inputs.columns.shape, inputs.columns.dtype)
-
-    def __call__(self, batch: Batch) -> Array:
-        def compute(batch: Batch) -> Array:
-            fields = (batch.in_lanes(name) for name in _TangentInputs._fields[1:])
-            chunk = Chunk(self.problem, batch, checked=True)
-            return solve_tangents(chunk, *fields, transposed=self.transposed)
-
-        return map_batch(compute, batch, chunk_size(self.problem, batch))
+    return jax.jvp(at, ({index: leaves[index] for index in moving},), (moving,))[1]

@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
+from jaxsqp.sensitivity.conditions import Start
 from jaxsqp.sqp.instances import Instances
 from jaxsqp.sqp.model import Model, Scales, big, build_model
-from jaxsqp.xla.lanes import epsilon, every, flat, norm_inf, ratio, repeat
+from jaxsqp.xla.lanes import epsilon, every, flat, norm_inf, ratio, repeat, where
 
 MOST_REFINEMENTS = 30
 #: The ridges to try in turn, as powers of ε: the usual one, a small one for a long chain of rows,
@@ -30,6 +31,23 @@ class _Column(NamedTuple):
 
     top: Array
     bottom: Array
+
+
+class _Matrix(NamedTuple):
+    model: Model
+    active: Array
+    scale: Array  #: the size of W
+    delta: Array | None
+    ridge: Array | None
+
+    def hessian_times(self, step: Array) -> Array:
+        product = self.model.system.hessian_times(step)
+        return product if self.delta is None else product + self.delta * step
+
+    def times(self, step: Array, change: Array) -> _Column:
+        top = self.hessian_times(step) + self.model.system.transpose_times(change)
+        bottom = self.model.system.rows_times(step)
+        return _Column(top, bottom if self.ridge is None else bottom - self.ridge * change)
 
 
 class _Refinement(NamedTuple):
@@ -54,49 +72,62 @@ def solve_tangents(
     multipliers: Array,
     active: Array,
     scales: Scales,
+    start: Start | None,
+    ridge: Array | None,
     columns: Array,
     *,
     transposed: bool,
 ) -> Array:
-    """Solve `[W, Aᵀ; A, 0] z = column` for each column, with one factorisation for all.
+    """Solve `[W, Aᵀ; A, -ridge] z = column` for each column, with one factorisation for all.
 
     A column is NaN if it has no solution, or if W curves down along the rows. So is each variable
     that is not unique, unless z is `transposed`, and so only weighs changes that have a solution.
-    A zero column always gives zero.
+    A zero column always gives zero. For a step, W and A are those at its `start`, and W has its δ.
     """
+    x, multipliers = (x, multipliers) if start is None else start[:2]
     at_x = instances.derivatives(x, multipliers[: instances.rows.n_constraints])
     lengths, one = at_x.row_lengths(scales.variable_units(x)), jnp.ones_like(scales.objective)
     units = jnp.where(lengths > 0, lengths, scales.rows)
     model = build_model(instances, x, multipliers, at_x, scales, units, one)
     finite = every(jnp.isfinite(flat(at_x.matrices.hessian))) & every(jnp.isfinite(lengths))
-    eps, scale, system, n = epsilon(x), model.hessian_norm, model.system, len(x)
+    eps, system, n = epsilon(x), model.system, len(x)
+    ridge = None if ridge is None else jnp.minimum(ridge / model.row_units**2, big(x))
+    held = active if ridge is None else active & (ridge == 0)
+    matrix = _Matrix(model, active, _free_norm(model, held), start and start.delta, ridge)
 
     # Second-order sufficiency: curvature no larger than the solution's own error does not count.
-    residual = norm_inf(model.lagrangian_gradient(multipliers * model.row_units))
-    violation = norm_inf(jnp.where(active, model.values / model.norms, 0))
-    doubt = 10 * (residual + scale * (violation + eps))
+    scale, doubt = matrix.scale, 10 * matrix.scale * eps
+    if start is None:
+        residual = norm_inf(model.lagrangian_gradient(multipliers * model.row_units))
+        violation = norm_inf(jnp.where(held & ~system.rows.is_bound, model.values / model.norms, 0))
+        doubt += 10 * (residual + scale * violation)
 
     # What the solve loses of a random vector p from [W p; A p] is its part in the null space.
     random = np.random.default_rng(0)
     probe = (random.uniform(0.5, 1.5, n) * random.choice([-1, 1], n)).astype(x.dtype)[:, None] * one
     tops, bottoms = columns[:, :n] * model.variable_units, columns[:, n:] / model.row_units
     if not transposed:
-        tops = jnp.concatenate([tops, system.hessian_times(probe)[None]])
+        tops = jnp.concatenate([tops, matrix.hessian_times(probe)[None]])
         bottoms = jnp.concatenate([bottoms, system.rows_times(probe)[None]])
     rights, wanted = _Column(tops, jnp.where(active, bottoms, 0)), len(columns)
+
+    stiffness = where(system.rows.is_bound, model.hessian_norm, scale)
 
     def attempt(last: _Attempt) -> _Attempt:
         # The ridges are tried for an isolated solution, and then again for one that is not.
         singular, power = jnp.divmod(last.number, len(RIDGE_POWERS))
         weight = jnp.asarray([eps**power for power in RIDGE_POWERS], x.dtype)[power]
         delta = jnp.where(singular, 2 * doubt + 10 * scale * eps / weight, -doubt)
-        weight = jnp.where(system.rows.is_bound, eps ** max(RIDGE_POWERS), weight)
-        kkt = Kkt(delta, scale / jnp.where(active, weight, big(x)) / model.norms**2, -scale)
-        factors, _ = system.factorise(system.matrices.assemble(), kkt, 0 * x, 0 * model.norms)
+        weight = jnp.where(system.rows.is_bound, eps ** max(RIDGE_POWERS), weight) / stiffness
+        weight = weight * model.norms**2 + (0 if ridge is None else ridge)
+        delta += 0 if start is None else start.delta
+        kkt = Kkt(delta, 1 / jnp.where(active, weight, big(x) / scale), -scale)
+        # A back end that iterates learns the inertia only from a right side with all of W in it.
+        factors, _ = system.factorise(system.matrices.assemble(), kkt, probe, 0 * model.norms)
 
         def solve(right: _Column, needed: Array) -> tuple[_Column, Array]:
             live = last.unsolved & factors.definite & needed
-            return _refined(model, factors, kkt, active, right, singular > 0, live)
+            return _refined(matrix, factors, kkt, right, singular > 0, live)
 
         needed = (jnp.arange(len(tops)) < wanted) | (singular > 0)
         (steps, changes), errors = lax.map(lambda pair: solve(*pair), (rights, needed))
@@ -124,24 +155,30 @@ def solve_tangents(
     return jnp.concatenate([jnp.where(last.loose, jnp.nan, steps), changes], axis=1)
 
 
+def _free_norm(model: Model, held: Array) -> Array:
+    """‖W‖ without the variables that are held on a bound, where that of x log x is huge."""
+    _, lower, upper = model.system.rows.unstack(held)
+    least = model.parameters.least_scale * model.gradient_scale
+    return jnp.maximum(norm_inf(jnp.where(lower | upper, 0, model.row_sums)), least)
+
+
 def _refined(
-    model: Model,
+    matrix: _Matrix,
     factors: Factors,
     kkt: Kkt,
-    active: Array,
     right: _Column,
     singular: Array,
     live: Array,
 ) -> tuple[_Column, Array]:
     """The solution for one column by iterative refinement, and its relative error."""
-    system, eps, scale = model.system, epsilon(right.top), model.hessian_norm
+    (model, active, scale, *_), system, eps = matrix, matrix.model.system, epsilon(right.top)
     demand = norm_inf(right.bottom / model.norms)
 
     def refine(last: _Refinement) -> _Refinement:
         step, change = system.solve(factors, kkt, -last.residual.top, -last.residual.bottom)
         step, change = last.solution.top + step, last.solution.bottom + jnp.where(active, change, 0)
-        top = right.top - system.hessian_times(step) - system.transpose_times(change)
-        bottom = jnp.where(active, right.bottom - system.rows_times(step), 0)
+        image = matrix.times(step, change)
+        top, bottom = right.top - image.top, jnp.where(active, right.bottom - image.bottom, 0)
         # A long step excuses some rounding, but none in a singular system, where it may be endless.
         gap, reach = norm_inf(bottom / model.norms), jnp.maximum(demand, norm_inf(step))
         size = jnp.maximum(norm_inf(right.top) / scale, demand)

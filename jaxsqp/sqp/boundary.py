@@ -34,7 +34,7 @@ def with_bound_multipliers(model: Model) -> Model:
 
     That of the subproblem is wrong by W d, which for x log x does not vanish as x does.
     """
-    if not may_leave_domain(model.instances):
+    if not may_leave_domain(model.instances) or model.instances.options.real_time:
         return model
     rows, force = model.system.rows, model.lagrangian_gradient(model.multipliers)
     best = model.multipliers + rows.stack(model.values[: rows.n_constraints], force, -force)

@@ -112,8 +112,9 @@ def _status(
     lost &= not model.instances.quadratic  # where a minimum of the violation is global
     error = model.at_x.pattern_error
     verified = done if error is None else done & (error == 0)
+    seen = ~jnp.isnan(best.objective)  # or it is the start that is being moved
     endings = {
-        Status.NOT_FINITE: counters.undefined >= long_patience,
+        Status.NOT_FINITE: counters.undefined >= jnp.where(seen, long_patience, patience),
         Status.SUCCESS: verified & ~model.restoring,
         Status.INFEASIBLE: verified & ~lost,
         Status.UNBOUNDED: (counters.diverging > 1) & point.feasible_for_its_size,
@@ -132,11 +133,7 @@ def _status(
 def _better(model: Model, best: Point, point: Assessment, status: Array) -> Point:
     """The point to return: the one that ends a solve or else, of the two, the less infeasible or
     among nearly feasible ones the cheaper, with a violation at twice its multiplier's price."""
-    here, near = point.here, model.parameters.nearly_feasible
-    if model.at_x.pattern_error is not None:
-        error = model.at_x.pattern_error * model.objective_weight
-        stationarity = jnp.maximum(here.residuals.stationarity, error)
-        here = here._replace(residuals=here.residuals._replace(stationarity=stationarity))
+    here, near = with_pattern_error(model, point.here), model.parameters.nearly_feasible
     worse = here.infeasibility - best.infeasibility
     both_near = jnp.maximum(here.infeasibility, best.infeasibility) <= near
     price = 2 * point.multiplier_norm * jnp.where(both_near, worse, 0)
@@ -144,6 +141,15 @@ def _better(model: Model, best: Point, point: Assessment, status: Array) -> Poin
     for ending in Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_MULTIPLIERS:
         better |= status == ending
     return select(better, here, best)
+
+
+def with_pattern_error(model: Model, here: Point) -> Point:
+    """The point, whose stationarity is no better than a wrong sparsity pattern allows."""
+    if model.at_x.pattern_error is None:
+        return here
+    error = model.at_x.pattern_error * model.objective_weight
+    stationarity = jnp.maximum(here.residuals.stationarity, error)
+    return here._replace(residuals=here.residuals._replace(stationarity=stationarity))
 
 
 def after_step(

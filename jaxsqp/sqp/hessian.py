@@ -21,10 +21,14 @@ from jaxsqp.xla.lanes import Mask, epsilon, norm_inf
 
 def first_hessian(instances: Instances, x: Array) -> Hessian:
     """A cold start leaves out the curvature of residuals, and of the rows if any is soft."""
-    no = jnp.zeros_like(x[0], bool)
+    no, options = jnp.zeros_like(x[0], bool), instances.options
+    adapts = options.hessian != "gauss-newton" and not options.real_time
     soft = instances.cold and instances.weights is not None and not instances.linear.all()
-    secant = bfgs.no_secant(x) if instances.options.hessian == "bfgs" else None
-    return Hessian(no if instances.gauss_newton else None, no if soft else None, secant)
+    secant = bfgs.no_secant(x, options.hessian == "lbfgs") if options._secant else None
+    residuals, constraints = (
+        no if adapts and kind else None for kind in (instances.gauss_newton, soft)
+    )
+    return Hessian(residuals, constraints, secant)
 
 
 def evaluate(instances: Instances, state: SolverState) -> tuple[Derivatives, Array]:
@@ -38,7 +42,8 @@ def evaluate(instances: Instances, state: SolverState) -> tuple[Derivatives, Arr
 
 def damped(model: Model, state: SolverState) -> SolverState:
     """Make Gauss-Newton's first step from a cold start that of Levenberg and Marquardt."""
-    if not (model.instances.cold and model.instances.gauss_newton):
+    instances = model.instances
+    if not (instances.cold and instances.gauss_newton) or instances.options.real_time:
         return state
     damping = model.parameters.gauss_newton_damping * norm_inf(model.gradient)
     floor = jnp.where(state.iterations == 0, damping, state.regularisation.floor)

@@ -10,6 +10,7 @@ from jaxsqp.sqp import (
     hessian,
     penalty,
     rays,
+    real_time,
     restoration,
     saddle,
     scaling,
@@ -40,12 +41,13 @@ def run(
 
 def iterate(instances: Instances, state: SolverState) -> SolverState:
     """Advance each running lane. A lane that has ended keeps its answer, status and counts."""
-    x = state.x
+    x, safeguarded = state.x, not instances.options.real_time
     with named_scope("1 evaluate"):  # f, c, ∇f, J and W
         at_x, hessian_weight = hessian.evaluate(instances, state)
 
     with named_scope("2 scale"):  # so that the user's units do not matter
         state, restarted = start.update_scales(instances, state, at_x)
+        state = state if safeguarded else real_time.with_rounded_units(state)
         model = scaling.scaled_model(instances, state, x, at_x, hessian_weight)
         model = restoration.model(model, state.phase)
         model = boundary.with_bound_multipliers(model)
@@ -53,14 +55,21 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
 
     with named_scope("3 stop"):  # at an accurate minimum, or on a sign of failure
         point = stopping.assess(model, state)
-        verdict = diagnosis.decide(model, state, point, restarted)
+        if safeguarded:
+            verdict = diagnosis.decide(model, state, point, restarted)
+        else:
+            state, verdict = real_time.decide(model, state, point)
 
     with named_scope("4 subproblem"):  # for d and λ, with as large a δ as the inertia needs
-        gradient = model.gradient + saddle.perturbation(model, state, verdict)
+        gradient = model.gradient + (
+            saddle.perturbation(model, state, verdict) if safeguarded else 0
+        )
         region = restoration.region(model, point, penalty.subproblem_region(model, state.penalty))
         regularisation = state.regularisation.at(model, point.at_rest, verdict.doubted)
         dual = Dual.of(model, gradient, region, regularisation)
         step = solve_qp(dual, state.qp, point.tolerance, state.running, verdict.moving)
+        if not safeguarded:  # then the whole step is taken
+            return real_time.update(model, state, point, verdict, regularisation, step)
         verdict = diagnosis.with_newton_step(model, point, verdict, step)
 
     with named_scope("5 merit"):  # the least radius r for which d descends

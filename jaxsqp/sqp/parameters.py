@@ -214,6 +214,9 @@ class Parameters(NamedTuple):
     restart_growth: float = 3  #: from one to the next
     longest_restoration: float = 60  #: the iterations after which it counts as trapped
 
+    # real_time.py
+    real_time_weight: float = 1e4  #: the radius, as a multiple of ‖∇f‖₁ + ‖W‖
+
     # rays.py
     flat_power: float = 0.8  #: and W's terms cancel to ε to this power
     ray_power: float = 0.7  #: along a ray, a row changes by under ε to this power times its terms

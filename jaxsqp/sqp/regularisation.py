@@ -27,6 +27,7 @@ class Regularisation(NamedTuple):
         curved = norm_inf(model.row_sums) > 0
         margin = jnp.where(doubted & curved, parameters.refining_margin, parameters.flat_margin)
         least = margin.astype(self.floor.dtype) * eps * norm_inf(model.gradient)
+        least = 0 * least if model.instances.options.real_time else least
         # A convex QP can have a wrong inertia only by rounding, and is solved only if δ stays tiny.
         first = eps**0.5 if model.instances.quadratic else parameters.first_regularisation
         first = parameters.regularisation_decrease * first * model.hessian_norm
@@ -46,9 +47,10 @@ class Regularisation(NamedTuple):
         """The δ to try after this one. Past the last correction it leaps towards the size of W."""
         leap = jnp.where(delta > self.correction, jnp.sqrt(delta * model.hessian_norm), 0)
         least = self.correction / model.parameters.regularisation_decrease
-        return jnp.maximum(
+        delta = jnp.maximum(
             jnp.maximum(model.parameters.regularisation_increase * delta, least), leap
         )
+        return rounded_up(delta) if model.instances.options.real_time else delta
 
     def after_qp(self, posed: "Regularisation", delta: Array, cycled: Array) -> "Regularisation":
         """After a subproblem that was `posed` so, and ended with this δ.
@@ -78,3 +80,8 @@ class Regularisation(NamedTuple):
         decrease = jnp.clip(ratio(parameters.model_error, error, jnp.inf), *limits)
         kept = jnp.where(share == 1, self.floor / decrease, self.floor)
         return self._replace(floor=jnp.where(short, raised, kept))
+
+
+def rounded_up(sizes: Array) -> Array:
+    """To a power of two, times a factor that keeps round numbers away from the jumps."""
+    return jnp.exp2(jnp.ceil(jnp.log2(sizes) - 0.3) + 0.3)

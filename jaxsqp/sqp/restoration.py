@@ -23,7 +23,7 @@ def hessian_weights(instances: Instances, state: SolverState) -> tuple[Array, Ar
     """Factors for the multipliers that go into W, and for W itself.
 
     Restoration wants the Hessian of λᵀc alone. It drowns that of f in huge multipliers, so that
-    the derivatives need no second program. BFGS has no such Hessian to give.
+    the derivatives need no second program. BFGS and Gauss-Newton have no such Hessian to give.
     """
     phase, one = state.phase, jnp.ones_like(state.scales.objective)
     if phase is None:
@@ -31,7 +31,8 @@ def hessian_weights(instances: Instances, state: SolverState) -> tuple[Array, Ar
     violation = jnp.clip(phase.mark, instances.parameters.nearly_feasible, 1)
     huge = state.scales.objective / epsilon(one) / violation
     inside = jnp.where(phase.newton, huge, 0)
-    outside = jnp.where(phase.newton & (state.hessian.secant is None), 1 / huge, 0)
+    curved = state.hessian.secant is None and instances.options.hessian != "gauss-newton"
+    outside = jnp.where(phase.newton & curved, 1 / huge, 0)
     return select(phase.restoring, (inside, outside), (one, one))
 
 

@@ -22,6 +22,7 @@ from jaxsqp.sqp.state import (
     Residuals,
     Restarts,
     SolverState,
+    Steps,
 )
 from jaxsqp.sqp.watchdog import first_watchdog
 from jaxsqp.status import Status
@@ -39,7 +40,8 @@ def first_state(instances: Instances, x: Array, warm: Array | None) -> SolverSta
     multipliers = nothing if warm is None else jnp.where(jnp.isfinite(warm), warm, 0)
     ones, count, unknown = nothing[: rows.n_constraints] + 1, zero.astype(jnp.int32), zero + jnp.inf
     no, residuals = zero > 0, Residuals(unknown, unknown, unknown)
-    nonconvex = not instances.linear.all()  # as the violation may be
+    restores = rows.n_constraints and not instances.options.real_time  # bounds always hold
+    restarts = restores and instances.cold and not instances.linear.all()
     return SolverState(
         x=x,
         multipliers=multipliers,
@@ -54,16 +56,34 @@ def first_state(instances: Instances, x: Array, warm: Array | None) -> SolverSta
         untested=~no,
         qp=WarmStart(zero + epsilon(x) ** 0.5, no, no),
         hessian=first_hessian(instances, x),
-        phase=Phase(no, no, unknown, zero, zero, zero) if rows.n_constraints else None,
-        restarts=Restarts(x, unknown) if nonconvex and instances.cold else None,
+        phase=Phase(no, no, unknown, zero, zero, zero) if restores else None,
+        restarts=Restarts(x, unknown) if restarts else None,
         watchdog=first_watchdog(instances, x, multipliers),
         counters=Counters(unknown, zero, zero, zero, zero, zero, zero),
-        best=Point(x, multipliers, zero + jnp.nan, residuals, unknown, nothing > 0),
+        best=Point(
+            x,
+            multipliers,
+            zero + jnp.nan,
+            residuals,
+            unknown,
+            nothing > 0,
+            ones * jnp.nan,
+            x * jnp.nan,
+        ),
+        steps=_no_steps(instances, x, nothing),
+        culprit=count,
         status=jnp.where(valid, count + Status.RUNNING, Status.INVALID_BOUNDS),
         iterations=count,
         evaluations=count + 1,
         history=None,
     )
+
+
+def _no_steps(instances: Instances, x: Array, rows: Array) -> Steps | None:
+    if not instances.options.real_time:
+        return None
+    like = x, rows, rows > 0, x, x[0], x[0] > 0
+    return Steps(*(jnp.zeros_like(a, shape=(instances.options.max_iter, *a.shape)) for a in like))
 
 
 def update_scales(
@@ -77,6 +97,8 @@ def update_scales(
     def estimate() -> tuple[Scales, Array, Array, Array]:
         scales = estimate_scales(instances, x, at_x, state.scales, first, again)
         finite = are_finite(instances, at_x, scales.rows + at_x.row_lengths(x))
+        if instances.options.real_time:  # which takes the start as it is
+            return select(stale & finite, scales, state.scales), x, stale & finite, no
         pushed = _pushed(instances, x, scales) if instances.cold and not instances.quadratic else x
         start = select(stale & first, select(finite, pushed, _nudged(instances, state)), x)
         restarted = stale & first & (~finite | ~every(pushed == x))

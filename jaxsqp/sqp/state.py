@@ -27,7 +27,9 @@ class Point(NamedTuple):
     objective: Array
     residuals: Residuals
     infeasibility: Array  #: the worst violation, in the scales of the rows
-    active: Array  #: the rows that a change in the data would keep at zero
+    active: Array  #: the rows that a change in the data would keep at zero, or that conflict
+    constraints: Array
+    gradient: Array  #: of the Lagrangian
 
 
 class Origin(NamedTuple):
@@ -113,6 +115,17 @@ class Counters(NamedTuple):
     probes: Array  #: x was stationary, but might have been a saddle
 
 
+class Steps(NamedTuple):
+    """What each real-time step gave, along the first axis."""
+
+    x: Array
+    multipliers: Array
+    active: Array
+    units: Array
+    delta: Array
+    relaxed: Array
+
+
 class SolverState(NamedTuple):
     """The state of a solve in each lane. `x` and `multipliers` are in the user's units."""
 
@@ -134,7 +147,9 @@ class SolverState(NamedTuple):
     watchdog: Watchdog | None
     counters: Counters
     best: Point  #: the answer, were the solve to end now
+    steps: Steps | None
     status: Array
+    culprit: Array  #: see `culprit.py`
     iterations: Array
     evaluations: Array
     history: Array | None

@@ -123,7 +123,16 @@ def assess(model: Model, state: SolverState) -> Assessment:
     complementary = scaled / (jnp.abs(multipliers) + eps * gradient_scale)
     tolerance = jnp.minimum(complementary, feasibility_tol * model.norms)
     return Assessment(
-        here=Point(model.x, multipliers / model.row_units, cost, residuals, infeasibility, active),
+        here=Point(
+            model.x,
+            multipliers / model.row_units,
+            cost,
+            residuals,
+            infeasibility,
+            active,
+            model.at_x.constraints,
+            gradient / units,
+        ),
         sizes=sizes,
         error=error,
         settled=settled | is_at_zero(model, state) | model.restoring,
@@ -163,7 +172,8 @@ def _stationarity(
 
 
 def _active(yardstick: _Yardstick, row_scales: Array) -> Array:
-    """The rows whose multipliers are not negligible, nor for a soft row at its weight."""
+    """The rows whose multipliers are not negligible, nor for a soft row at its weight. In
+    restoration they are those that conflict."""
     model, sizes, _, floor, first_units, _ = yardstick
     first_rows = jnp.maximum(row_scales, model.norms)[: model.system.rows.n_constraints]
     first_rows = model.system.rows.stack(first_rows, first_units, first_units)
@@ -173,4 +183,9 @@ def _active(yardstick: _Yardstick, row_scales: Array) -> Array:
     )
     size = jnp.abs(model.multipliers)
     active = where(model.equality, True, size > least)
-    return active if model.weights is None else active & (model.weights - size > least)
+    if model.weights is not None:
+        active &= model.weights - size > least
+    force = size * model.norms
+    return where(
+        model.restoring, force > model.parameters.nearly_feasible * norm_inf(force), active
+    )

@@ -3,7 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp import accuracy, diagnosis, rescaling, restart, restoration, saddle, watchdog
+from jaxsqp.sqp import (
+    accuracy,
+    culprit,
+    diagnosis,
+    rescaling,
+    restart,
+    restoration,
+    saddle,
+    watchdog,
+)
 from jaxsqp.sqp.boundary import may_leave_domain, off_bounds
 from jaxsqp.sqp.diagnosis import Verdict
 from jaxsqp.sqp.hessian import next_hessian
@@ -35,6 +44,7 @@ def update(
         counters=verdict.counters,
         restarts=verdict.restarts,
         qp=step.warm_start,
+        culprit=culprit.find(model, last),
     )
     undefined = state.running & ~model.finite
     stayed = state._replace(
@@ -46,10 +56,22 @@ def update(
     moved = _moved(state, point, verdict.probing, posed, step, merit, trial)
     state = select(verdict.moving, moved, restart.restarted(model, stayed, verdict.trapped))
 
+    taken = (jnp.where(verdict.moving, a, 0) for a in (trial.length, norm_inf(merit.region.radius)))
+    return logged(model, point, last, state, *taken)
+
+
+def logged(
+    model: Model,
+    point: Assessment,
+    last: SolverState,
+    state: SolverState,
+    length: Array,
+    radius: Array,
+) -> SolverState:
+    """The state, after the iteration that led to it has been reported."""
     violation, *errors = point.here.residuals
-    taken = trial.length, norm_inf(merit.region.radius), norm_inf(last.penalty.shift)
-    shown = (jnp.where(verdict.moving, part, 0) for part in taken)
-    entry = LogEntry(point.here.objective, violation, jnp.maximum(*errors), *shown)
+    shift = jnp.where(radius > 0, norm_inf(last.penalty.shift), 0)
+    entry = LogEntry(point.here.objective, violation, jnp.maximum(*errors), length, radius, shift)
     counted = last.running & ~(state.running & (state.iterations == last.iterations))
     number = jnp.where(counted, last.iterations, -1)
     return state._replace(
@@ -77,7 +99,7 @@ def _moved(
 ) -> SolverState:
     model, options, accepted = merit.model, merit.model.instances.options, trial.length > 0
     ordinary = ~probing & ~model.restoring  # a step of SQP, on the paper's θ
-    relaxed = ordinary & _has_relaxed_a_row(model, step, point)
+    relaxed = ordinary & has_relaxed_a_row(model, step, point)
     multipliers = _multipliers(model, state.multipliers, step, relaxed, ordinary, trial.length)
     multipliers = jnp.where(point.diverging, 0, multipliers)
     penalty = next_penalty(state.penalty, merit, step, trial.length, point.scaled_error, relaxed)
@@ -111,7 +133,7 @@ def _moved(
     return rescaling.without_old_units(model, moved)
 
 
-def _has_relaxed_a_row(model: Model, step: QPStep, point: Assessment) -> Array:
+def has_relaxed_a_row(model: Model, step: QPStep, point: Assessment) -> Array:
     """Whether the subproblem was elastic: c + B d violates a row despite its multiplier."""
     size = norm_inf(step.direction)
     inexact = jnp.where(step.warm_start.cycled, model.parameters.fallback_accuracy * size, 0)

@@ -20,7 +20,7 @@ from jaxsqp.xla.lanes import Mask, select, where
 def first_watchdog(instances: Instances, x: Array, multipliers: Array) -> Watchdog | None:
     """None in a QP, which has no curved valley. Nor by default in a sum of squares, where the
     correction follows the valley, and a trusted step would forestall it."""
-    wanted = instances.options.watchdog
+    wanted = False if instances.options.real_time else instances.options.watchdog
     if instances.quadratic or wanted is False or (wanted is None and instances.gauss_newton):
         return None
     zero = jnp.zeros_like(x[0])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from jaxsqp import Options
 from jaxsqp.linalg.dense import Dense
 from jaxsqp.linalg.system import Rows, System
 from jaxsqp.sqp.model import Model
@@ -34,6 +35,7 @@ def step(norm, *data):
     norms, zero = jnp.sqrt(jnp.sum(jacobian**2, axis=1)), 0 * one
     instances = types.SimpleNamespace(
         parameters=PARAMETERS,
+        options=Options(),
         quadratic=True,
         launch_bound=False,
         admits=lambda wanting, running: wanting,

@@ -43,6 +43,7 @@ class Calculus:
     #: The parts with their derivatives, unless JAX can be left to take them: see `choice.py`.
     traced: tuple[Part, ...] = ()
     wrap: Callable[[Program], Any] = lambda program: program
+    straight: bool = False  #: whether W leaves out the curvature of the rows, as Gauss-Newton does
 
     @property
     def is_plain(self) -> bool:
@@ -70,7 +71,13 @@ class Calculus:
     @property
     def why_no_hessian(self) -> str:
         """Why there are no second derivatives, or nothing."""
-        return next(filter(None, (part.why_no_hessian for part in self.traced)), "")
+        curved = self.traced[: 1 if self.straight else None]
+        return next(filter(None, (part.why_no_hessian for part in curved)), "")
+
+    @property
+    def curved_parts(self) -> tuple[Part, ...]:
+        """Those that enter W."""
+        return self.parts[: 1 if self.straight else None]
 
     def wrapped(self, wrap: Callable[[Program], Any]) -> "Calculus":
         """The same, with each program called through `wrap(program)`."""
@@ -97,7 +104,8 @@ class Calculus:
         return _sum(terms) if terms else jnp.zeros_like(x)
 
     def hessian_times(self, data: Parameters, x: Array, multipliers: Array, v: Array) -> Array:
-        return _sum([p.hessian_times(data, x, w, v) for p, w in self._weighted(x, multipliers)])
+        curved = self._weighted(x, multipliers)[: len(self.curved_parts)]
+        return _sum([part.hessian_times(data, x, weights, v) for part, weights in curved])
 
     def coloured_jacobian(self, colouring: Colouring, data: Parameters, x: Array) -> Array:
         """The entries of J in a pattern."""
@@ -122,19 +130,8 @@ class Calculus:
         multipliers, so that it is a constant of the loop.
         """
 
-        def matrix(product: Callable[..., Array], size: int, *given: Array) -> Array:
-            identity = jnp.eye(size, dtype=x.dtype)
-            return self._columns(partial(product, data, x, *given), x, identity, dense=True)
-
-        def block(part: Part) -> Array:
-            # Forward mode is free beside W, whose passes it shares.
-            forward = exact if self.is_plain else part.jvp is not None and part.size > x.size
-            if forward or part.vjp is None:
-                return matrix(part.jacobian_times, x.size)
-            return matrix(part.transpose_times, part.size).T
-
-        hessian = jnp.zeros_like(x, shape=2 * x.shape)
-        if exact and quadrics:
+        matrix, hessian = partial(self._matrix, data, x), jnp.zeros_like(x, shape=2 * x.shape)
+        if exact and quadrics and not self.straight:
             (objective, rows), none = self.parts, jnp.zeros_like(multipliers)
             hessian = matrix(objective.hessian_times, x.size, jnp.ones_like(x[:1]))
             for row in quadrics:
@@ -144,7 +141,30 @@ class Calculus:
             hessian = matrix(self.hessian_times, x.size, multipliers)
             if self.traced:  # a rule may be approximate
                 hessian = (hessian + hessian.T) / 2
-        return hessian, _joined(list(map(block, self.parts[1:])), hessian[:0])
+        # Forward mode is free beside W, whose passes it shares.
+        return hessian, self.dense_jacobian(data, x, exact and self.is_plain and not self.straight)
+
+    def dense_jacobian(self, data: Parameters, x: Array, forward: bool = False) -> Array:
+        """J in full, in `forward` mode or else in the one that takes fewer passes."""
+
+        def block(part: Part) -> Array:
+            if forward or part.vjp is None or (part.jvp is not None and part.size > x.size):
+                return self._matrix(data, x, part.jacobian_times, x.size)
+            return self._matrix(data, x, part.transpose_times, part.size).T
+
+        return _joined(list(map(block, self.parts[1:])), jnp.zeros_like(x, shape=(0, x.size)))
+
+    def last_rows(self, data: Parameters, x: Array, count: int) -> Array:
+        """So many rows of J, by reverse mode."""
+        size = sum(part.size for part in self.parts[1:])
+        seeds = jnp.eye(size, count, count - size, x.dtype)
+        return self._columns(partial(self.transpose_times, data, x), x, seeds, dense=True).T
+
+    def _matrix(
+        self, data: Parameters, x: Array, product: Callable[..., Array], size: int, *given: Array
+    ) -> Array:
+        identity = jnp.eye(size, dtype=x.dtype)
+        return self._columns(partial(product, data, x, *given), x, identity, dense=True)
 
     def _columns(
         self, times: Callable[[Array], Array], x: Array, seeds: Array, dense: bool = False

@@ -151,9 +151,8 @@ def _spread(
     name: str, given: PyTree, free: float, owner: str, shape: Shape, dtype: np.dtype
 ) -> tuple[Array, np.ndarray]:
     """A prefix of the `owner` as a vector, with None as `free`, and where it may not be that."""
-    side = jax.tree.map(lambda leaf: free if leaf is None else leaf, given, is_leaf=_is_none)
     try:
-        entries = _broadcast(with_arrays(side), shape.tree.unflatten(range(len(shape.leaves))))
+        entries = for_each_leaf(given, free, shape)
         parts, finite = [], [np.zeros(0, bool)]
         for entry, leaf_shape in zip(entries, shape.leaves, strict=True):
             traced = isinstance(entry, jax.core.Tracer)
@@ -166,6 +165,12 @@ def _spread(
             f"Received {described(given)}."
         ) from error
     return flatten(parts, dtype), np.flatnonzero(np.concatenate(finite))
+
+
+def for_each_leaf(prefix: PyTree, free: float, shape: Shape) -> list[Any]:
+    """The entry of a prefix that covers each leaf, with None as `free`."""
+    side = jax.tree.map(lambda leaf: free if leaf is None else leaf, prefix, is_leaf=_is_none)
+    return _broadcast(with_arrays(side), shape.tree.unflatten(range(len(shape.leaves))))
 
 
 def _is_none(node: Any) -> bool:

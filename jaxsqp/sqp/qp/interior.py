@@ -94,7 +94,8 @@ def advance(
     length = 1 / jnp.maximum(excess / parameters.fraction_to_boundary, 1)
     moved, gap = after(length, change)
 
-    asked = parameters.fallback_accuracy ** (2 if model.instances.quadratic else 1)
+    final = model.instances.quadratic or model.instances.options.real_time
+    asked = parameters.fallback_accuracy ** (2 if final else 1)
     accuracy = jnp.maximum(asked, eps**parameters.fallback_accuracy_power)
     size, sizes = norm_inf(point.direction), abs(point.multipliers)
     gain = abs(dot(dual.gradient, point.direction)) + dot(sizes, model.violations(model.values))

@@ -50,7 +50,7 @@ def advance(
     changes, held_back = jnp.floor(count), (count > 0) & (count < 1)
     held_back &= newton.damping.proximal > newton.damping.least
     unsolved, judged = (changes >= 1) | held_back, live & sound
-    if separable and not model.instances.quadratic:
+    if separable and not (model.instances.quadratic or model.instances.options.real_time):
         # As in inexact Newton, a share of the residual at x may be left. But a bound must hold:
         # x is clipped to it, which would spoil the other rows.
         left = jnp.minimum(size, parameters.forcing_term) * jnp.minimum(size, dual.distance)
