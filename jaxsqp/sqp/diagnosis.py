@@ -109,7 +109,6 @@ def _status(
     # A problem is not called infeasible once a point that is all but feasible has been seen.
     near = model.parameters.nearly_feasible
     lost = (best.infeasibility <= near) & (point.here.infeasibility > near**0.5)
-    lost &= not model.instances.quadratic  # where a minimum of the violation is global
     error = model.at_x.pattern_error
     verified = done if error is None else done & (error == 0)
     seen = ~jnp.isnan(best.objective)  # or it is the start that is being moved

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.linalg.matrix_free import contract
-from jaxsqp.xla.lanes import dot, ratio
+from jaxsqp.xla.lanes import dot, epsilon, ratio
 
 MEMORY = 10  #: steps
 
@@ -32,9 +32,13 @@ class Pairs(NamedTuple):
         return self.diagonal * vector + _along(self.gained, vector) - _along(self.lost, vector)
 
     def updated(self, step: Array, change: Array) -> "Pairs":
-        """With one more step. W₀ keeps its shape, and takes Shanno and Phua's size."""
+        """With one more step. W₀ is resized, and then takes the diagonal of its own update, as in
+        Gilbert and Lemaréchal's M1QN3. That learns the variables' units."""
         curvature = dot(step, change)
         diagonal = self.diagonal * ratio(dot(change, change / self.diagonal), curvature, 1)
+        image = diagonal * step
+        kept = jnp.maximum(diagonal - ratio(image**2, dot(step, image)), epsilon(step) * diagonal)
+        diagonal = kept + ratio(change**2, curvature)
         steps = jnp.concatenate([self.steps[1:], step[None]])
         gained = jnp.concatenate([self.gained[1:], ratio(change, jnp.sqrt(curvature))[None]])
 

@@ -30,9 +30,7 @@ def checked(
     ray = flat & branch(flat, lambda: _is_ray(model, d, merit.curvature), flat)
     status, trapped = jnp.where(ray, int(Status.UNBOUNDED), status), verdict.trapped
     if phase is not None:
-        trapped = (status == Status.UNBOUNDED) | (
-            verdict.moving & model.restoring & ~point.feasible
-        )
+        trapped = (status == Status.UNBOUNDED) | ((status == Status.STALLED) & model.restoring)
         trapped &= (phase.restarts == 0) & ~verdict.at_limit & state.running
     status = jnp.where(trapped, int(Status.RUNNING), status)
     return verdict._replace(status=status, moving=verdict.moving & ~ray & ~trapped, trapped=trapped)

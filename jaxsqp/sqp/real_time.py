@@ -14,9 +14,9 @@ from jaxsqp.sqp.qp.subproblem import QPStep
 from jaxsqp.sqp.regularisation import Regularisation, rounded_up
 from jaxsqp.sqp.state import SolverState, Steps
 from jaxsqp.sqp.stopping import Assessment
-from jaxsqp.sqp.update import has_relaxed_a_row, logged
+from jaxsqp.sqp.update import logged
 from jaxsqp.status import Status
-from jaxsqp.xla.lanes import dot, norm_inf, select
+from jaxsqp.xla.lanes import dot, every, norm_inf, select
 
 
 def with_rounded_units(state: SolverState) -> SolverState:
@@ -58,7 +58,8 @@ def update(
     _, on_lower, on_upper = model.system.rows.unstack(step.active)
     x = jnp.clip(model.x + model.variable_units * d, instances.lower, instances.upper)
     x = jnp.where(on_lower, instances.lower, jnp.where(on_upper, instances.upper, x))
-    relaxed = has_relaxed_a_row(model, step, point)  # then the multipliers tell only of the radius
+    # Multipliers on the edge of Λ tell only of its radius, and are dropped.
+    relaxed = ~every(model.soft | (2 * jnp.abs(step.multipliers) < last.penalty.radius))
     taken = Steps(x, multipliers, step.active, model.variable_units, step.delta, relaxed)
     now = jnp.arange(instances.options.max_iter)[:, None] == last.iterations
     steps = (

@@ -7,6 +7,7 @@ point W gets the curvature of the rows too, which tells a local minimum quickly.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsqp.sqp.instances import Instances
@@ -51,12 +52,12 @@ def model(usual: Model, phase: Phase | None) -> Model:
     )
 
 
-def region(model: Model, point: Assessment, usual: Region) -> Region:
+def region(model: Model, point: Assessment, phase: Phase | None, usual: Region) -> Region:
     """Λ for the step, which need not relax any row, and leaves the soft ones out."""
-    if not model.system.rows.n_constraints:
+    if phase is None:
         return usual
     holds = model.linear & (model.excess(model.values) <= point.allowance)
-    holds &= not model.instances.quadratic  # whose least violation is then unique
+    holds &= ~is_first_phase(model, phase)  # so that its least violation is unique
     squared = model.restoring & ~(holds | model.system.rows.is_bound | model.soft)
     radius = where(model.soft | model.absent, 0.0, jnp.inf)
     return usual._replace(
@@ -65,6 +66,11 @@ def region(model: Model, point: Assessment, usual: Region) -> Region:
         in_ball=usual.in_ball & ~model.restoring,
         nu=squared.astype(model.x.dtype),
     )
+
+
+def is_first_phase(model: Model, phase: Phase) -> Mask:
+    """Whether this is a QP that has started again, to find if its rows can hold."""
+    return phase.restarts > 0 if model.instances.quadratic else np.False_
 
 
 def next_phase(
@@ -88,9 +94,8 @@ def next_phase(
     retry = (idle >= parameters.most_idle) & (last.retries < parameters.most_retries)
     large = point.relative_multipliers > parameters.large_multipliers
     retry &= may_begin & ~last.restoring & (~point.feasible | large)
-    ends = point.feasible
-    if not model.instances.quadratic:
-        ends |= infeasibility <= parameters.restored * last.mark
+    ends = (infeasibility <= parameters.restored * last.mark) & ~is_first_phase(model, last)
+    ends |= point.feasible
     restoring = jnp.where(last.restoring, ~ends, retry | (may_begin & crawling))
     mark = jnp.where(fell & ~last.restoring, jnp.where(near, jnp.inf, infeasibility), last.mark)
     phase = Phase(

@@ -99,7 +99,7 @@ def _moved(
 ) -> SolverState:
     model, options, accepted = merit.model, merit.model.instances.options, trial.length > 0
     ordinary = ~probing & ~model.restoring  # a step of SQP, on the paper's θ
-    relaxed = ordinary & has_relaxed_a_row(model, step, point)
+    relaxed = ordinary & _has_relaxed_a_row(model, step, point)
     multipliers = _multipliers(model, state.multipliers, step, relaxed, ordinary, trial.length)
     multipliers = jnp.where(point.diverging, 0, multipliers)
     penalty = next_penalty(state.penalty, merit, step, trial.length, point.scaled_error, relaxed)
@@ -133,7 +133,7 @@ def _moved(
     return rescaling.without_old_units(model, moved)
 
 
-def has_relaxed_a_row(model: Model, step: QPStep, point: Assessment) -> Array:
+def _has_relaxed_a_row(model: Model, step: QPStep, point: Assessment) -> Array:
     """Whether the subproblem was elastic: c + B d violates a row despite its multiplier."""
     size = norm_inf(step.direction)
     inexact = jnp.where(step.warm_start.cycled, model.parameters.fallback_accuracy * size, 0)
