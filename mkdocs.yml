@@ -1,6 +1,9 @@
 site_name: jaxsqp
 nav:
   - index.md
+  - tutorial.md
+  - options.md
+  - control.md
   - soft.md
   - least_squares.md
   - functions.md
@@ -14,7 +17,7 @@ nav:
       - notebooks/1_first_solve.md
       - notebooks/2_maratos_effect.md
       - notebooks/3_inverse_kinematics.md
-      - notebooks/4_predictive_control.md
+      - notebooks/4_swing_up.md
       - notebooks/5_learning_a_cost.md
       - notebooks/6_quadrotor_with_soft_constraints.md
       - notebooks/7_power_flow_prices.md
@@ -24,8 +27,6 @@ nav:
   - comparison.md
   - architecture.md
   - api.md
-extra:
-  run_notebooks: !ENV [RUN_NOTEBOOKS, true]
 hooks:
   - docs/hooks.py
 exclude_docs: |
@@ -38,3 +39,5 @@ plugins:
         python:
           options:
             show_source: false
+            show_root_heading: true
+            heading_level: 3

@@ -68,7 +68,7 @@ def horizon(steps: int, instances: int = 1) -> Family:
     return Family(pendulum, np.zeros(limit.size), instances, peers, (-limit, limit))
 
 
-def _flight_rates(m: Ops, s: Any, u: Any) -> Any:
+def flight_rates(m: Ops, s: Any, u: Any) -> Any:
     """Of the position, Euler angles, velocity and body rates. `u` is the thrusts beyond hover."""
     sr, cr, sp, cp, sy, cy = (f(s[i]) for i in (3, 4, 5) for f in (m.sin, m.cos))
     lift, (p, q, r) = 9.81 + u[0] + u[1] + u[2] + u[3], (s[9], s[10], s[11])
@@ -87,7 +87,7 @@ def quadrotor(steps: int, instances: int) -> Family:
     def model(m: Ops, z: Any, a: Any) -> Model:
         def advance(stage: Any) -> Any:
             s, u = stage[:12], stage[12:]
-            return s + 0.1 * _flight_rates(m, s + 0.05 * _flight_rates(m, s, u), u)
+            return s + 0.1 * flight_rates(m, s + 0.05 * flight_rates(m, s, u), u)
 
         gaps = z[states] - m.each(advance, z[: 16 * steps], 16)
         first = z[:12] - m.join(-2 + 0.3 * a[0], 0.7 + 0.3 * a[1], 0.5 * a[2], np.zeros(9))

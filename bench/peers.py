@@ -49,16 +49,12 @@ def sample(method: str, data: np.ndarray) -> np.ndarray:
     return data[: 128 if method == "ipopt" else 1024]
 
 
-@functools.cache
-def solver(method: str, family: Family) -> ca.Function:
-    """A function from an instance to its minimiser, with the model compiled to C."""
-    x, a = ca.SX.sym("x", family.x0.size), ca.SX.sym("a", 3)
-    f, eq, ineq = family.model(CASADI, x, a)
-    g = eq if ineq is None else ca.vertcat(eq, ineq)
-    order = np.arange(g.numel()) if family.row_order is None else family.row_order
-    g, equality, (plugin, settings) = g[order], order < eq.numel(), _PLUGINS[method]
-    large = family.row_order is not None or g.numel() > 500  # at -O2, gcc would take far too long
-    options = {"print_time": False, "equality": equality.tolist()} | settings
+def compiled(
+    method: str, nlp: dict[str, ca.SX], equality: np.ndarray, large: bool, more: dict | None = None
+) -> ca.Function:
+    """With the model compiled to C. On a `large` one, gcc would take far too long at -O2."""
+    plugin, settings = _PLUGINS[method]
+    options = {"print_time": False, "equality": equality.tolist()} | settings | (more or {})
     options |= {
         "jit": True,
         "jit_cleanup": False,
@@ -66,7 +62,19 @@ def solver(method: str, family: Family) -> ca.Function:
     }
     # CasADi compiles in the working directory.
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        nlp = ca.nlpsol("nlp", plugin, {"x": x, "p": a, "f": f, "g": g}, options)
+        return ca.nlpsol("nlp", plugin, nlp, options)
+
+
+@functools.cache
+def solver(method: str, family: Family) -> ca.Function:
+    """A function from an instance to its minimiser, with the model compiled to C."""
+    x, a = ca.SX.sym("x", family.x0.size), ca.SX.sym("a", 3)
+    f, eq, ineq = family.model(CASADI, x, a)
+    g = eq if ineq is None else ca.vertcat(eq, ineq)
+    order = np.arange(g.numel()) if family.row_order is None else family.row_order
+    large = family.row_order is not None or g.numel() > 500
+    equality = order < eq.numel()
+    nlp = compiled(method, {"x": x, "p": a, "f": f, "g": g[order]}, equality, large)
     lower, upper = family.bounds or (-np.inf, np.inf)
     # The constants are bound once, so that no call pays to convert them.
     instance, floor = ca.MX.sym("a", 3), np.where(equality, 0, -np.inf)

@@ -25,13 +25,14 @@ CLAIMS = {
         assert solutions.success.size == 100_000 and solutions.success.mean() > 0.999
         assert misses[solutions.success].max() < 1e-4
     """,
-    "4_predictive_control": """
-        assert warm["success"].all() and warm["iterations"].sum() < cold["iterations"].sum()
-        assert clearance(warm["position"]).min() > -1e-4
-        assert abs(warm["position"][-1] - GOAL).max() < 0.05
+    "4_swing_up": """
+        assert abs(converged["states"][-1] - UPRIGHT).max() < 0.05 and converged["solved"].all()
+        assert abs(quick["cost"].sum() / converged["cost"].sum() - 1) < 0.02
+        assert abs(quick["states"][:, 0]).max() < TRACK + 1e-2
     """,
     "5_learning_a_cost": """
         assert learnt.success.all() and abs(jnp.exp(log_weights) / HIDDEN - 1).max() < 0.05
+        assert abs(stuck).max() == 0 < abs(smoothed).max()
     """,
     "6_quadrotor_with_soft_constraints": """
         assert soft.success.all() and hard.success.tolist() == [True] * 3 + [False] * 2
@@ -50,15 +51,20 @@ CLAIMS = {
 }
 
 
+def has_picture(notebook):
+    outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+    return any("image/png" in output.get("data", {}) for output in outputs)
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     if path.stem != "3_inverse_kinematics":  # the others spend their time compiling
         monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "Clear the outputs."
+    assert has_picture(notebook), "Store the notebook with its outputs."
     notebook.cells.append(nbformat.v4.new_code_cell(textwrap.dedent(CLAIMS[path.stem])))
     nbclient.NotebookClient(notebook, timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert has_picture(notebook)
     assert not [output.text for output in outputs if "Warning:" in output.get("text", "")]
