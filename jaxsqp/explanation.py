@@ -20,13 +20,13 @@ class Clues(NamedTuple):
     """What an explanation needs beyond the public fields of a solution."""
 
     gradient: Any  #: of the Lagrangian
-    active: Any  #: for each constraint, and then for each variable's lower and upper bound
-    soft: Any  #: for each constraint
+    active: Any  #: the constraints, the variables' lower bounds, and their upper ones
+    soft: Any  #: for each constraint, or None if all are hard
     culprit: Any
 
 
 class Ending(NamedTuple):
-    """In flat arrays. The multipliers are laid out like `Clues.active`."""
+    """In flat arrays. The multipliers are in the order of `Clues.active`."""
 
     status: Any
     iterations: Any
@@ -63,11 +63,12 @@ def _findings(shapes: Shapes, ending: Ending, status: Status) -> Iterator[str]:
         return
     excess = np.r_[np.abs(values[:n_eq]), np.maximum(values[n_eq:], 0)]
     excess = np.where(excess > np.finfo(x.dtype).eps ** 0.5, excess, 0)
-    prices = np.where(clues.active, multipliers, 0)
+    prices, soft = np.where(np.concatenate(clues.active), multipliers, 0), clues.soft
+    soft = False if soft is None else soft
     if status in (Status.UNBOUNDED, Status.DIVERGED):
         yield _listed("Running away", x, variable, " is {:.3g}", NEGLIGIBLE)
     if status not in (Status.SUCCESS, Status.UNBOUNDED):
-        yield _listed("Violated", np.where(clues.soft, 0, excess), row, " by {:.3g}", NEGLIGIBLE)
+        yield _listed("Violated", np.where(soft, 0, excess), row, " by {:.3g}", NEGLIGIBLE)
     if status == Status.INFEASIBLE:
         yield _listed("In conflict", np.sign(prices), row, "", shown=2 * SHOWN)
     if status == Status.NO_MULTIPLIERS:
@@ -81,7 +82,7 @@ def _findings(shapes: Shapes, ending: Ending, status: Status) -> Iterator[str]:
         inequality = np.arange(prices.size) >= n_eq
         yield _listed("Active", np.where(inequality, prices, 0), row, " at the price {:.3g}")
         yield _listed("Equalities", prices[:n_eq], row, " at the price {:.3g}")
-    yield _listed("Soft and violated", np.where(clues.soft, excess, 0), row, " by {:.3g}")
+    yield _listed("Soft and violated", np.where(soft, excess, 0), row, " by {:.3g}")
 
 
 def _not_finite(

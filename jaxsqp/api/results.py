@@ -38,7 +38,7 @@ def solution_of(
         hessian="gauss-newton" if problem.squares else problem.options.hessian,
         aux=None if problem.aux is None else auxiliary(problem.aux, context),
         constraints=Constraints(eq.restore(values[: eq.size]), ineq.restore(values[eq.size :])),
-        _clues=outcome.ending(problem.rows, inputs.data.weights).clues,
+        _clues=outcome.clues(problem.rows, inputs.data.weights),
     )
 
 

@@ -43,15 +43,10 @@ class Outcome(NamedTuple):
     steps: Steps | None
     culprit: Array
 
-    def ending(self, rows: Rows, weights: Array | None) -> Ending:
-        """Of one instance, whose constraints have these penalties."""
-        point = self.point
-        multipliers, active = (
-            jnp.concatenate(rows.unstack(a)) for a in (point.multipliers, point.active)
-        )
-        soft = jnp.zeros_like(point.constraints, bool) | (weights is not None and weights < jnp.inf)
-        clues = Clues(point.gradient, active, soft, self.culprit)
-        return Ending(self.status, self.iterations, point.x, point.constraints, multipliers, clues)
+    def clues(self, rows: Rows, weights: Array | None) -> Clues:
+        """For an instance whose constraints have these penalties."""
+        soft = None if weights is None else weights < jnp.inf
+        return Clues(self.point.gradient, rows.unstack(self.point.active), soft, self.culprit)
 
 
 def solve(problem: Problem, inputs: Inputs) -> Outcome:
@@ -72,12 +67,24 @@ class Solver:
     def __call__(self, batch: Batch) -> Outcome:
         outcome = run_batch(self, batch, chunk_size(self.problem, batch))
         if self.problem.options.throw:
-            axes = 0, 0 if batch.mapped.data.weights else None
-            endings = jax.vmap(lambda a, weights: a.ending(self.problem.rows, weights), axes)(
-                outcome, batch.inputs.data.weights
-            )
-            monitor.raise_on_failure(self.problem.shapes, endings)
+            monitor.raise_on_failure(self.problem.shapes, self._endings(batch, outcome))
         return outcome
+
+    def _endings(self, batch: Batch, outcome: Outcome) -> Ending:
+        def ending(each: Outcome, weights: Array | None) -> Ending:
+            point, rows = each.point, self.problem.rows
+            multipliers = jnp.concatenate(rows.unstack(point.multipliers))
+            return Ending(
+                each.status,
+                each.iterations,
+                point.x,
+                point.constraints,
+                multipliers,
+                each.clues(rows, weights),
+            )
+
+        weights, mapped = batch.inputs.data.weights, batch.mapped.data.weights
+        return jax.vmap(ending, (0, 0 if mapped else None))(outcome, weights)
 
     def start(self, batch: Batch) -> SolverState:
         x0, multipliers = batch.in_lanes("x"), batch.in_lanes("multipliers")

@@ -16,7 +16,7 @@ RANK_MARGIN = 10  #: a singular value within this many times its rounding error 
 
 
 def covariance(
-    problem: Problem, parameters: tuple, x: Array, active: Array, failed: Array, scaled: bool
+    problem: Problem, parameters: tuple, x: Array, active: tuple, failed: Array, scaled: bool
 ) -> Array:
     """With `active` for each constraint and each variable's two bounds. It is infinite for a
     variable that the data leave open, and NaN if the solve `failed`."""
@@ -24,7 +24,7 @@ def covariance(
     parameters, x = gated(failed, (parameters, x))
     residuals = calculus.values(parameters, x)[1][:squares]
     jacobian = jnp.where(failed, 0, calculus.dense_jacobian(parameters, x))
-    rows, lower, upper = jnp.split(active, [len(active) - 2 * x.size, len(active) - x.size])
+    rows, lower, upper = active
     fixed, identity = lower | upper, jnp.eye(x.size, dtype=x.dtype)
     fits, rows = jacobian[:squares], jnp.where(rows[:, None], jacobian[squares:], 0)
     fits, rows = (jnp.where(fixed[None], 0, matrix) for matrix in (fits, rows))

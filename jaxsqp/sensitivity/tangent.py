@@ -14,9 +14,10 @@ from jax import Array, lax
 from jaxsqp.linalg.matrices import Factors
 from jaxsqp.linalg.system import Kkt
 from jaxsqp.sensitivity.conditions import Start
-from jaxsqp.sqp.instances import Instances
+from jaxsqp.sqp.boundary import may_leave_domain
+from jaxsqp.sqp.instances import Derivatives, Instances
 from jaxsqp.sqp.model import Model, Scales, big, build_model
-from jaxsqp.xla.lanes import epsilon, every, flat, norm_inf, ratio, repeat, where
+from jaxsqp.xla.lanes import epsilon, every, flat, norm_inf, ratio, repeat
 
 MOST_REFINEMENTS = 30
 #: The ridges to try in turn, as powers of ε: the usual one, a small one for a long chain of rows,
@@ -36,7 +37,6 @@ class _Column(NamedTuple):
 class _Matrix(NamedTuple):
     model: Model
     active: Array
-    scale: Array  #: the size of W
     delta: Array | None
     ridge: Array | None
 
@@ -86,17 +86,20 @@ def solve_tangents(
     """
     x, multipliers = (x, multipliers) if start is None else start[:2]
     at_x = instances.derivatives(x, multipliers[: instances.rows.n_constraints])
-    lengths, one = at_x.row_lengths(scales.variable_units(x)), jnp.ones_like(scales.objective)
-    units = jnp.where(lengths > 0, lengths, scales.rows)
-    model = build_model(instances, x, multipliers, at_x, scales, units, one)
+    units, one = scales.variable_units(x), jnp.ones_like(scales.objective)
+    if start is None and may_leave_domain(instances):
+        units = _tamed(instances, x, at_x, units, scales)
+    lengths = at_x.row_lengths(units)
+    row_units = jnp.where(lengths > 0, lengths, scales.rows)
+    model = build_model(instances, x, multipliers, at_x, scales, row_units, one, units)
     finite = every(jnp.isfinite(flat(at_x.matrices.hessian))) & every(jnp.isfinite(lengths))
     eps, system, n = epsilon(x), model.system, len(x)
     ridge = None if ridge is None else jnp.minimum(ridge / model.row_units**2, big(x))
     held = active if ridge is None else active & (ridge == 0)
-    matrix = _Matrix(model, active, _free_norm(model, held), start and start.delta, ridge)
+    matrix = _Matrix(model, active, start and start.delta, ridge)
 
     # Second-order sufficiency: curvature no larger than the solution's own error does not count.
-    scale, doubt = matrix.scale, 10 * matrix.scale * eps
+    scale, doubt = model.hessian_norm, 10 * model.hessian_norm * eps
     if start is None:
         residual = norm_inf(model.lagrangian_gradient(multipliers * model.row_units))
         violation = norm_inf(jnp.where(held & ~system.rows.is_bound, model.values / model.norms, 0))
@@ -111,14 +114,12 @@ def solve_tangents(
         bottoms = jnp.concatenate([bottoms, system.rows_times(probe)[None]])
     rights, wanted = _Column(tops, jnp.where(active, bottoms, 0)), len(columns)
 
-    stiffness = where(system.rows.is_bound, model.hessian_norm, scale)
-
     def attempt(last: _Attempt) -> _Attempt:
         # The ridges are tried for an isolated solution, and then again for one that is not.
         singular, power = jnp.divmod(last.number, len(RIDGE_POWERS))
         weight = jnp.asarray([eps**power for power in RIDGE_POWERS], x.dtype)[power]
         delta = jnp.where(singular, 2 * doubt + 10 * scale * eps / weight, -doubt)
-        weight = jnp.where(system.rows.is_bound, eps ** max(RIDGE_POWERS), weight) / stiffness
+        weight = jnp.where(system.rows.is_bound, eps ** max(RIDGE_POWERS), weight) / scale
         weight = weight * model.norms**2 + (0 if ridge is None else ridge)
         delta += 0 if start is None else start.delta
         kkt = Kkt(delta, 1 / jnp.where(active, weight, big(x) / scale), -scale)
@@ -155,11 +156,16 @@ def solve_tangents(
     return jnp.concatenate([jnp.where(last.loose, jnp.nan, steps), changes], axis=1)
 
 
-def _free_norm(model: Model, held: Array) -> Array:
-    """‖W‖ without the variables that are held on a bound, where that of x log x is huge."""
-    _, lower, upper = model.system.rows.unstack(held)
-    least = model.parameters.least_scale * model.gradient_scale
-    return jnp.maximum(norm_inf(jnp.where(lower | upper, 0, model.row_sums)), least)
+def _tamed(
+    instances: Instances, x: Array, at_x: Derivatives, units: Array, scales: Scales
+) -> Array:
+    """Smaller units next to a bound, where the curvature of x log x would drown all other."""
+    gaps = jnp.minimum(x - instances.lower, instances.upper - x) / units
+    force = jnp.maximum(
+        norm_inf(at_x.gradient * units), instances.parameters.least_scale * scales.objective
+    )
+    share = ratio(force, jnp.abs(at_x.matrices.hessian_diagonal()) * units * units, 1)
+    return units * jnp.sqrt(jnp.minimum(jnp.maximum(gaps, share), 1))
 
 
 def _refined(
@@ -171,7 +177,8 @@ def _refined(
     live: Array,
 ) -> tuple[_Column, Array]:
     """The solution for one column by iterative refinement, and its relative error."""
-    (model, active, scale, *_), system, eps = matrix, matrix.model.system, epsilon(right.top)
+    model, active, eps = matrix.model, matrix.active, epsilon(right.top)
+    system, scale = model.system, model.hessian_norm
     demand = norm_inf(right.bottom / model.norms)
 
     def refine(last: _Refinement) -> _Refinement:

@@ -64,7 +64,7 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
         gradient = model.gradient + (
             saddle.perturbation(model, state, verdict) if safeguarded else 0
         )
-        region = penalty.subproblem_region(model, state.penalty)
+        region = penalty.subproblem_region(model, gradient, state.penalty)
         region = restoration.region(model, point, state.phase, region)
         regularisation = state.regularisation.at(model, point.at_rest, verdict.doubted)
         dual = Dual.of(model, gradient, region, regularisation)

@@ -126,9 +126,11 @@ def build_model(
     scales: Scales,
     constraint_units: Array,
     hessian_weight: Array,
+    units: Array | None = None,
 ) -> Model:
     """The model at x, with the constraints in these units, and W times the `hessian_weight`."""
-    rows, units, one = instances.rows, scales.variable_units(x), jnp.ones_like(x)
+    rows, one = instances.rows, jnp.ones_like(x)
+    units = scales.variable_units(x) if units is None else units
     chex.assert_equal_shape([x, at_x.gradient, units])
     chex.assert_shape([at_x.constraints, constraint_units], (rows.n_constraints, x.shape[-1]))
     hessian = jnp.where(jnp.isfinite(at_x.matrices.hessian), at_x.matrices.hessian, 0)

@@ -26,14 +26,14 @@ def first_penalty(options: Options, multipliers: Array) -> Penalty:
     return Penalty(shift, radius, zero, zero, zero, (zero, zero) if paper else None)
 
 
-def subproblem_region(model: Model, penalty: Penalty) -> Region:
-    """Λ for the step. Linear rows are never relaxed."""
+def subproblem_region(model: Model, gradient: Array, penalty: Penalty) -> Region:
+    """Λ for a step with this gradient. Linear rows are never relaxed."""
     options, increase = model.instances.options, model.parameters.radius_increase
     shift = model.with_signs(penalty.shift * model.row_units)
     if options.rules == "paper":
         radius = 10 ** jnp.ceil(jnp.log10(penalty.radius))
     else:
-        least = dot(jnp.abs(model.gradient), 1) + model.gradient_scale
+        least = dot(jnp.abs(gradient), 1) + model.gradient_scale
         least *= model.parameters.elastic_weight
         grown = jnp.where(penalty.relaxed > 0, increase, 1) * penalty.radius
         radius = jnp.maximum(jnp.clip(grown, least, least / epsilon(least)), 2 * jnp.abs(shift))

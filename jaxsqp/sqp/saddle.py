@@ -36,7 +36,7 @@ def perturbation(model: Model, state: SolverState, verdict: Verdict) -> Array:
     last, direction, probes = state.regularisation, state.last_step.direction, state.counters.probes
     size, parameters = norm_inf(direction), model.parameters
     noise = (-parameters.probe_decrease) ** probes * irregular(direction)
-    probe = jnp.where(last.indefinite, last.correction / 2, 0) * (ratio(direction, size) - noise)
+    probe = jnp.where(last.indefinite, last.correction / 2, 0) * -(ratio(direction, size) + noise)
     # Only the part of the error that δ left counts. The rest may be rounding in the multipliers.
     error = jnp.minimum(
         norm_inf(model.lagrangian_gradient(model.multipliers)), last.correction * size

@@ -91,9 +91,9 @@ def test_a_batch_with_many_active_bounds_and_a_given_pattern():
     np.testing.assert_allclose(solutions.x, np.clip(targets, -1, 1), atol=1e-8)
 
 
-def test_a_large_problem_with_no_band_is_refused():
+def test_a_large_dense_problem_with_many_rows_is_refused():
     with pytest.raises(ValueError, match=r"50,000 variables.*up to 4,000.*linear_algebra='dense'"):
-        jaxsqp.minimize(lambda x: jnp.sum(x) ** 4, jnp.ones(50_000))
+        jaxsqp.minimize(lambda x: jnp.sum(x) ** 4, jnp.ones(50_000), ineq=lambda x: x**2 - 4)
 
 
 def test_bang_bang_control_with_a_thousand_switching_bounds():

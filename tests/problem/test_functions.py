@@ -119,8 +119,8 @@ def test_without_second_derivatives_only_fun_has_a_derivative():
     for option in {"hessian": "exact"}, {"linear_algebra": "banded"}:
         with pytest.raises(ValueError, match="cannot be met: ineq has no second derivative"):
             solved(1.0, **option)
-    with pytest.raises(ValueError, match=r"fun has no second derivative.*BFGS is dense"):
-        jaxsqp.minimize(lambda x: kinds.host_jvp(x).sum(), jnp.zeros(5000))
+    large = jaxsqp.init(lambda x: kinds.host_jvp(x).sum(), jnp.zeros(5000))
+    assert large._problem.options.hessian == "lbfgs"
 
 
 def test_what_cannot_be_differentiated_is_named():
