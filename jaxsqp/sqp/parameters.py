@@ -207,6 +207,8 @@ class Parameters(NamedTuple):
     phase_damping: float = 0.01  #: the first δ of either phase, as a share of what it minimises
     #: W gets the rows' curvature when no step shorter than this could satisfy the linearised rows.
     newton_distance: float = 100
+    #: After this many iterations a unit step will do: Gauss-Newton crawls on a large residual.
+    longest_gauss_newton: float = 10
 
     # restart.py
     most_restarts: float = 3

@@ -98,9 +98,11 @@ def next_phase(
     ends |= point.feasible
     restoring = jnp.where(last.restoring, ~ends, retry | (may_begin & crawling))
     mark = jnp.where(fell & ~last.restoring, jnp.where(near, jnp.inf, infeasibility), last.mark)
+    slow = waiting >= parameters.longest_gauss_newton
+    large_residual = point.distance > jnp.where(slow, 1, parameters.newton_distance)
     phase = Phase(
         restoring=restoring,
-        newton=last.restoring & restoring & (point.distance > parameters.newton_distance),
+        newton=last.restoring & restoring & large_residual,
         mark=jnp.where(restoring != last.restoring, infeasibility, mark),
         waiting=jnp.where(restoring != last.restoring, 0, waiting),
         retries=last.retries + retry,

@@ -94,7 +94,9 @@ def assess(model: Model, state: SolverState) -> Assessment:
     # is stationary once that is as good as infinite.
     distance = ratio(jnp.maximum(dot(multipliers, values), 0), norm_inf(gradient), jnp.inf)
     infinite = eps**-parameters.infinite_power
-    blocked = ratio(jnp.maximum(infinite, 1 / parameters.nearly_feasible), distance, jnp.inf)
+    # A QP's units may be far from its answer, but once it is stuck, rounding hides any more.
+    far = where(stuck & model.instances.quadratic, 0, 1 / parameters.nearly_feasible)
+    blocked = ratio(jnp.maximum(infinite, far), distance, jnp.inf)
     blocked = jnp.where((feasibility > 1) & (dot(multipliers, values) > 0), blocked, jnp.inf)
     error = where(model.restoring, blocked, error)
 
