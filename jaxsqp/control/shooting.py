@@ -1,6 +1,7 @@
 """A control problem as a call of the one solver."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxsqp.control.trajectory import Inequalities, Trajectory
 from jaxsqp.options import Options
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.trees import PyTree, Shape, with_arrays
+from jaxsqp.status import Status
 
 
 def solve(
@@ -87,6 +89,7 @@ def solve(
             raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(a,).")
+    _check_signatures(horizon, len(args))
     if ineq is None and ineq_penalty is not None:
         raise ValueError("ineq_penalty softens the rows of ineq, but there is no ineq.")
     state, guess = _guess(state, controls, states, warm)
@@ -107,8 +110,28 @@ def solve(
         structure,
     )
     solution = run(*posed, smoothing)
-    exact = _from(state, solution.x.states)  # and not only to the tolerance
-    return dataclasses.replace(solution, x=solution.x._replace(states=exact))
+    plan = solution.x
+    if warm is not None and posed[0].options.real_time:
+        # A tick that cannot begin hands its start on, and with it that start's derivative.
+        skipped = (solution.status == Status.NOT_FINITE) & (solution.iterations == 0)
+        plan = jax.tree.map(lambda a, b: jnp.where(skipped & (a == b), a, b), guess, plan)
+    exact = _from(state, plan.states)  # and not only to the tolerance
+    return dataclasses.replace(solution, x=plan._replace(states=exact))
+
+
+def _check_signatures(horizon: Horizon, n_args: int) -> None:
+    for name, function in horizon._asdict().items():
+        usual = ("x",) if name.startswith("final") else ("x", "u", "k")
+        try:
+            inspect.signature(function, follow_wrapped=False).bind(*usual, *range(n_args))
+        except ValueError:  # it has no signature
+            continue
+        except TypeError as error:
+            if function is not None:
+                raise TypeError(
+                    f"{name} is called as {name}({', '.join(usual)}, *args), and args has "
+                    f"{n_args} entries: {error}."
+                ) from None
 
 
 def _guess(
@@ -134,7 +157,8 @@ def _guess(
     if warm is not None:
         if not isinstance(warm, Solution) or not isinstance(warm.x, Trajectory):
             raise TypeError("warm must be a result of jaxsqp.control.solve or of shift.")
-        last = _like("warm.x", warm.x, guess)
+        names = "warm.x.states", "warm.x.controls"
+        last = Trajectory(*map(_like, names, warm.x, guess))
         guess = jax.tree.map(
             lambda a, b: jnp.where(jnp.isfinite(a), a.astype(dtype), b), last, guess
         )

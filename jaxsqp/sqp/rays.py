@@ -50,4 +50,7 @@ def _is_ray(model: Model, d: Array, curvature: Array) -> Array:
         + norm_inf(model.row_sums) * noise**2
     )
     slopes = dot(jnp.abs(model.gradient * d) + bent * jnp.abs(model.x) / model.variable_units, 1)
-    return free & flat & (dot(model.gradient, d) < -2 * eps * slopes)
+    slope, most = dot(model.gradient, d), jnp.abs(curvature) + eps * dot(jnp.abs(d), bent)
+    # An ill-conditioned sum of squares looks just as flat, but cannot be shown to fall below zero.
+    below_zero = slope**2 > 4 * most * model.cost()
+    return free & flat & below_zero & (slope < -2 * eps * slopes)

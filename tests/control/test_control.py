@@ -131,6 +131,7 @@ def test_stages_are_traced_once_and_sparse_even_where_detection_sees_nothing(mon
         ({"dynamics": lambda x, u, k: x[:1]}, r"dynamics must return .*\(2,\).*\(1,\)"),
         ({"dynamics": lambda x, u, k: {"a": x}}, r"dynamics must return .*\(2,\).*'a'"),
         ({"cost": lambda x, u, k: x}, r"cost must return a scalar.*\(2,\)"),
+        ({"cost": lambda x, u: u**2}, r"cost is called as cost\(x, u, k, \*args\)"),
         ({"ineq": lambda x, u, k: None}, "ineq returned None"),
         ({"states": np.zeros((3, 2))}, r"states must have .*\(4, 2\).*\(3, 2\)"),
         ({"controls": 0.0}, "leading axis"),

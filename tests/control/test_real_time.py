@@ -58,9 +58,9 @@ def closed_loop(p):
     def swing(x, u, k):
         return x + 0.2 * jnp.stack([x[1], u + jnp.sin(x[0])])
 
-    def tick(carry, _):
+    def tick(carry, k):
         x, plan = carry
-        plan = solve(x, plan)
+        plan = solve(jnp.where(k == 3, jnp.nan, x), plan)  # one measurement is lost
         u = plan.x.controls[0]
         return (swing(x, u, 0), control.shift(plan)), x @ x + 0.1 * u**2
 
@@ -78,7 +78,7 @@ def closed_loop(p):
         )
 
     cold = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, p[3:], None))
-    return jax.lax.scan(tick, (p[3:], cold), length=6)[1].sum()
+    return jax.lax.scan(tick, (p[3:], cold), jnp.arange(6))[1].sum()
 
 
 def test_the_gradient_of_a_closed_loop_matches_finite_differences():

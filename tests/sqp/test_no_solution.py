@@ -70,3 +70,18 @@ def test_each_gets_its_status(dtype, far):
     assert np.mean(statuses(unbounded, dtype, far) == Status.UNBOUNDED) >= 0.99
     assert np.mean(statuses(infeasible, dtype, far) == Status.INFEASIBLE) >= 0.99
     assert not np.isin(statuses(solvable, dtype, far), [Status.UNBOUNDED, Status.INFEASIBLE]).any()
+
+
+@pytest.mark.parametrize(("dtype", "year"), [(np.float32, 2e4), (np.float64, 1.7e8)])
+def test_an_ill_conditioned_fit_is_not_unbounded(dtype, year):
+    """A line through data that lie far from zero, whose Hessian is singular but for rounding."""
+
+    def fit(t, y):
+        return jaxsqp.minimize(lambda p: jnp.sum((p[0] + p[1] * t - y) ** 2), np.zeros(2, dtype))
+
+    days = np.arange(20, dtype=dtype)
+    times, y = days + dtype([[year / 3], [year], [10 * year]]), days / 2 + np.cos(5 * days)
+    with jax.enable_x64(dtype == np.float64):
+        found = jax.device_get(jax.vmap(fit, (0, None))(times, y))
+    assert Status.UNBOUNDED not in found.status
+    np.testing.assert_allclose(found.x[:2, 1], np.polyfit(days, y, 1)[0], rtol=2e-3)

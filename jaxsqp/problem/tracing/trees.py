@@ -101,7 +101,7 @@ def flat_bounds(bounds: Any, shape: Shape, dtype: np.dtype) -> list[tuple[Array,
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(
             "bounds must be a pair (lower, upper), each None, a scalar or shaped like x0. "
-            f"Received {described(bounds)}. For one (low, high) pair a variable, pass "
+            f"Received {described(bounds)}. For a list of (low, high) pairs, pass "
             "tuple(zip(*pairs))."
         )
     if isinstance(bounds, list) and shape.size == 2 and all(type(b) is tuple for b in bounds):
