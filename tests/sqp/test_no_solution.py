@@ -1,6 +1,7 @@
 """LPs and QPs that are planted to be infeasible, unbounded or solvable: badly scaled, from afar."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
