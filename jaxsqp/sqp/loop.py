@@ -67,7 +67,7 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
         region = penalty.subproblem_region(model, gradient, state.penalty)
         region = restoration.region(model, point, state.phase, region)
         regularisation = state.regularisation.at(model, point.at_rest, verdict.doubted)
-        dual = Dual.of(model, gradient, region, regularisation)
+        dual = Dual.of(model, gradient, region, regularisation).exact_if(state.counters.idle > 0)
         step = solve_qp(dual, state.qp, point.tolerance, state.running, verdict.moving)
         if not safeguarded:  # then the whole step is taken
             return real_time.update(model, state, point, verdict, regularisation, step)

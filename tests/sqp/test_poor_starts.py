@@ -117,3 +117,25 @@ def test_degenerate_assignments_in_float32():
     assert found.success.all()
     plans = [np.eye(5)[scipy.optimize.linear_sum_assignment(cost)[1]] for cost in costs]
     np.testing.assert_allclose(found.x, plans, atol=1e-3)
+
+
+def test_heavy_soft_rows_whose_forces_nearly_cancel_are_solved_in_float32():
+    """Their multipliers dwarf the curvature, so an inexact step may not descend."""
+    random, shape = np.random.default_rng(3), (4096, 4)
+    answers, rows = random.normal(size=(shape[0], 7)), random.normal(size=(*shape, 7))
+    weights = 10 ** random.uniform(0, 3, shape)
+    slopes = -np.exp(answers) - answers - np.einsum("bi,bij->bj", weights, rows)
+    sides = np.einsum("bij,bj->bi", rows, answers) - 15  # so that each row stays violated
+
+    def solve(slope, rows, sides, weights):
+        return jaxsqp.minimize(
+            lambda x: jnp.sum(jnp.exp(x) + x**2 / 2) + slope @ x,
+            jnp.zeros_like(slope),
+            eq=lambda x: rows @ x - sides,
+            eq_penalty=weights,
+        )
+
+    with jax.enable_x64(False):
+        found = jax.vmap(solve)(*(part.astype("f") for part in (slopes, rows, sides, weights)))
+    assert np.all(found.success)
+    np.testing.assert_allclose(found.x, answers, atol=5e-3)

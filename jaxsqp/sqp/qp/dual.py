@@ -73,6 +73,10 @@ class Dual(NamedTuple):
         distance = jnp.maximum(norm_inf(model.violations(model.values) / model.norms), force)
         return cls(model, gradient, region, regularisation, schur + _nu(region), distance)
 
+    def exact_if(self, stuck: Array) -> "Dual":
+        """With no inexact answer where the last step gained nothing, as one may not descend."""
+        return self._replace(distance=jnp.where(stuck, 0, self.distance))
+
     @property
     def nu(self) -> Array | int:
         return _nu(self.region)
