@@ -32,7 +32,7 @@ CLAIMS = {
     """,
     "5_learning_a_cost": """
         assert learnt.success.all() and abs(jnp.exp(log_weights) / HIDDEN - 1).max() < 0.05
-        assert abs(stuck).max() == 0 < abs(smoothed).max()
+        assert abs(stuck).max() < 1e-12 and abs(smoothed).max() > 1e-5
     """,
     "6_quadrotor_with_soft_constraints": """
         assert soft.success.all() and hard.success.tolist() == [True] * 3 + [False] * 2

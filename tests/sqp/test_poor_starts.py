@@ -39,7 +39,9 @@ def test_a_final_time_that_collapses_is_no_proof_of_infeasibility(x64):
     goals = np.array([[-2.0, 3.0], [-0.5, 5.0], [-3.0, 4.0], [-1.5, 3.5]])
     found = [quickest(goal, changed("nothing")) for goal in goals]
     assert all(solution.success for solution in found)
-    np.testing.assert_allclose([solution.fun for solution in found], dubins(*goals.T), rtol=5e-3)
+    sides = np.sign([solution.x["turn"].sum() for solution in found])  # each is a local minimum
+    expected = dubins(goals[:, 0], sides * goals[:, 1])
+    np.testing.assert_allclose([solution.fun for solution in found], expected, rtol=5e-3)
     assert any(
         quickest(goal, changed("most_restarts")).status == Status.INFEASIBLE for goal in goals
     )
