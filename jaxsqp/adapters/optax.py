@@ -66,7 +66,7 @@ def keep_feasible(
     Returns:
         An `optax.GradientTransformation`, whose `update` needs `params`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsqp, optax
         >>> on_circle = jaxsqp.keep_feasible(eq=lambda w: w @ w - 1)
         >>> optimizer = optax.chain(optax.sgd(1.0), on_circle)

@@ -17,7 +17,7 @@ def best(solutions: Solution) -> Solution:
         That `Solution`. Its derivatives are its own: those that were not chosen add nothing to a
         gradient, even if they failed.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsqp
         >>> solve = lambda x0: jaxsqp.minimize(lambda x: (x**2 - 1) ** 2 + x / 10, x0)
         >>> print(f"{jaxsqp.best(jax.vmap(solve)(jnp.array([2.0, -2.0]))).x:.2f}")

@@ -19,7 +19,7 @@ def explain(solution: Solution) -> str:
     prices, which are their multipliers. For a batch it counts the statuses, and explains the first
     failure. Call it outside `jit`.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> rows = lambda x: {"high": x - 1, "low": 2 - x}
         >>> solution = jaxsqp.minimize(lambda x: x**2, 0.0, ineq=rows)

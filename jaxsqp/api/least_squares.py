@@ -48,7 +48,7 @@ def least_squares(
     active constraints. It is scaled by ‖r‖² over the degrees of freedom, as in SciPy's `curve_fit`,
     unless it is `"absolute"`, for residuals that are already divided by their standard deviations.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsqp
         >>> t = jnp.linspace(0, 1, 20)
         >>> solution = jaxsqp.least_squares(

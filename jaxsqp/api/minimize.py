@@ -71,7 +71,7 @@ def minimize(
     Returns:
         A `Solution`. Check its `success`: by default a failed solve does not raise.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsqp
         >>> solution = jaxsqp.minimize(
         ...     lambda x, target: jnp.sum((x - target) ** 2),

@@ -31,7 +31,7 @@ def sharded_vmap(
         devices: The devices to use. By default those of the current mesh, or without one all
             of them, on every host.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsqp
         >>> root = lambda a: jaxsqp.minimize(lambda x: x, -1.0, ineq=lambda x: x**2 - a).x
         >>> roots = jaxsqp.sharded_vmap(root)(jnp.array([1.0, 4.0, 9.0]))

@@ -78,7 +78,7 @@ def init(
 ) -> State:
     """Begin a solve whose loop you write yourself. The arguments are those of `minimize`.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> state = jaxsqp.init(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 1.0))
         >>> while state.running:

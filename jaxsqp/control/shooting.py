@@ -71,7 +71,7 @@ def solve(
         A `Solution` whose `x` has the N + 1 `states` and the N `controls`. Its `constraints.eq` and
         `multipliers.eq` have the fields `dynamics`, `stages` and `final`, and `ineq` the last two.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsqp
         >>> plan = jaxsqp.control.solve(
         ...     lambda x, u, k: x + u,

@@ -77,7 +77,7 @@ def scipy_method(
         inequalities `c >= 0`. `v` is trust-constr's: an array for each constraint and then one for
         the bounds, if given, for `f + vᵀc`, so positive at an upper side and negative at a lower.
 
-    Example:
+    Examples:
         >>> import jaxsqp, scipy.optimize
         >>> result = scipy.optimize.minimize(
         ...     lambda x: x @ x,
