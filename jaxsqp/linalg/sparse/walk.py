@@ -11,12 +11,12 @@ from jaxsqp.linalg.sparse.tables import Table
 from jaxsqp.xla.lanes import total
 
 
-def workspace(size: int, *inputs: Array) -> Array:
+def workspace(size: int, inputs: Array) -> Array:
     """`size` slots for each lane: the constants, the inputs, and room for the sums."""
-    like, lanes = inputs[0], inputs[0].shape[1]
-    constants = jnp.broadcast_to(jnp.array(CONSTANTS, like.dtype)[:, None], (len(CONSTANTS), lanes))
-    room = jnp.zeros_like(like, shape=(size - len(CONSTANTS) - sum(map(len, inputs)), lanes))
-    return jnp.concatenate([constants, *inputs, room])
+    # On one lane a concatenation compiles to masked loads, which took a quarter of a warm solve.
+    values, start = jnp.zeros_like(inputs, shape=(size, inputs.shape[1])), len(CONSTANTS)
+    constants = jnp.broadcast_to(jnp.array(CONSTANTS, inputs.dtype)[:, None], values[:start].shape)
+    return lax.dynamic_update_slice_in_dim(values, jnp.concatenate([constants, inputs]), 0, 0)
 
 
 def walk(values: Array, tables: list[Table], factors: Array | None = None) -> Array:

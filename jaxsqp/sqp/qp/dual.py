@@ -102,9 +102,11 @@ class Dual(NamedTuple):
     def kkt(self, newton: Newton) -> Kkt:
         """The matrix of a pass."""
         model, (delta, proximal, _) = self.model, newton.damping
-        # A bound is eliminated exactly, so the least weight does it no harm.
+        # A bound is eliminated exactly, so it can have the least weight. Its multiplier is then off
+        # by ε ‖W‖ ‖d‖ over that weight, which only a later step mends: real time has none.
         least = jnp.minimum(epsilon(delta) ** model.parameters.least_proximal_power, proximal / 2)
-        ridge = where(model.system.rows.is_bound, least, proximal) * self.schur + self.nu
+        stiff = model.system.rows.is_bound & (not model.instances.options.real_time)
+        ridge = where(stiff, least, proximal) * self.schur + self.nu
         ridge = jnp.where(newton.face.free, ridge + newton.ridge, big(delta) * self.schur)
         # The least pivot acts like δ, so a few huge entries of W must not set it by themselves.
         norm = model.hessian_norm
