@@ -1,6 +1,7 @@
 """The method. The steps of an iteration have the numbers that they have in `docs/method.md`."""
 
 from collections.abc import Callable
+from functools import partial
 
 from jax import Array, lax, named_scope
 
@@ -68,9 +69,10 @@ def iterate(instances: Instances, state: SolverState) -> SolverState:
         region = restoration.region(model, point, state.phase, region)
         regularisation = state.regularisation.at(model, point.at_rest, verdict.doubted)
         dual = Dual.of(model, gradient, region, regularisation).exact_if(state.counters.idle > 0)
-        step = solve_qp(dual, state.qp, point.tolerance, state.running, verdict.moving)
+        solve = partial(solve_qp, dual, state.qp, point.tolerance, state.running, verdict.moving)
         if not safeguarded:  # then the whole step is taken
-            return real_time.update(model, state, point, verdict, regularisation, step)
+            return real_time.update(model, state, point, verdict, regularisation, solve)
+        step = solve()
         verdict = diagnosis.with_newton_step(model, point, verdict, step)
 
     with named_scope("5 merit"):  # the least radius r for which d descends

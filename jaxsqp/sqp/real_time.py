@@ -4,6 +4,8 @@ Each step is recorded for `sensitivity/steps.py`. It is a smooth function of its
 units, δ and the radius are rounded to powers of two, and so are constant nearby.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +18,8 @@ from jaxsqp.sqp.state import SolverState, Steps
 from jaxsqp.sqp.stopping import Assessment
 from jaxsqp.sqp.update import logged
 from jaxsqp.status import Status
-from jaxsqp.xla.lanes import dot, every, norm_inf, select
+from jaxsqp.xla.lanes import branch, dot, every, norm_inf, select
+from jaxsqp.xla.packing import Packed, pack
 
 
 def with_rounded_units(state: SolverState) -> SolverState:
@@ -51,9 +54,22 @@ def update(
     point: Assessment,
     verdict: Verdict,
     posed: Regularisation,
-    step: QPStep,
+    solve: Callable[[], QPStep],
 ) -> SolverState:
-    """The state after the whole step."""
+    """The state after the whole step. The last iterate is only assessed, and has no subproblem."""
+    kept = last._replace(status=verdict.status, best=verdict.best, culprit=culprit.find(model, last))
+
+    def stepped() -> Packed[SolverState]:
+        step = solve()
+        state, moving = kept._replace(qp=step.warm_start), ~step.warm_start.postponed
+        return pack(select(verdict.moving & moving, _moved(model, state, posed, step), state))
+
+    state = branch(verdict.moving, stepped, pack(kept)).unpack()
+    length = (state.iterations - last.iterations).astype(model.x.dtype)
+    return logged(model, point, last, state, length, 0 * length)
+
+
+def _moved(model: Model, last: SolverState, posed: Regularisation, step: QPStep) -> SolverState:
     instances, (d, multipliers) = model.instances, _refined(model, step)
     _, on_lower, on_upper = model.system.rows.unstack(step.active)
     x = jnp.clip(model.x + model.variable_units * d, instances.lower, instances.upper)
@@ -66,13 +82,7 @@ def update(
         jnp.where(now if new.ndim == 1 else now[:, None], new, old)
         for new, old in zip(taken, last.steps or (), strict=True)
     )
-    state = last._replace(
-        status=verdict.status,
-        best=verdict.best,
-        qp=step.warm_start,
-        culprit=culprit.find(model, last),
-    )
-    moved = state._replace(
+    return last._replace(
         x=x,
         multipliers=jnp.where(relaxed, 0, multipliers),
         last_step=last.last_step._replace(
@@ -83,9 +93,6 @@ def update(
         iterations=last.iterations + 1,
         evaluations=last.evaluations + 1,
     )
-    moving = verdict.moving & ~step.warm_start.postponed
-    length = moving.astype(x.dtype)
-    return logged(model, point, last, select(moving, moved, state), length, 0 * length)
 
 
 def _refined(model: Model, step: QPStep) -> tuple[Array, Array]:
