@@ -187,5 +187,8 @@ def row_sizes(times: Product, like: Array) -> Array:
 
 
 def contract(subscripts: str, *operands: Array) -> Array:
-    """`einsum` at full precision."""
-    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+    """`einsum` at full precision, where `l` is the lanes."""
+    if all(operand.shape[-1] == 1 for operand in operands):  # or XLA transposes at each product
+        alone = (operand[..., 0] for operand in operands)
+        return jnp.einsum(subscripts.replace("l", ""), *alone, precision="highest")[..., None]
+    return jnp.einsum(subscripts, *operands, precision="highest")
