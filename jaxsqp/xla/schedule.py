@@ -27,6 +27,7 @@ UNROLLED = 60
 #: while they are light, and would take less time than the dispatch of more kernels.
 LIGHT_ENTRIES, LIGHT_LOOPS, HEAVY_LOOPS = 100_000, 200, 20
 LARGEST_ARRAY = 2**18  #: a larger one is left out of kernels, so that threads can share it
+LONG_CONCATENATION = 10_000  #: from this many entries on, see `Schedule._joins_in_loop`
 
 Reads = dict[Var, None]  #: a set that keeps its order
 
@@ -84,13 +85,20 @@ class Schedule:
             loop = (private and self._reader[node]) or node
             if loop is node:
                 self.stored.add(node)
-            fuses = node.name in FUSIBLE or node.name in REDUCTIONS or node.name == "concatenate"
+            fuses = node.name in FUSIBLE or node.name in REDUCTIONS or self._joins_in_loop(node)
             size = size_of(node.outputs[0]) if node.name in ELEMENTWISE else 0
             for atom in variables(node.inputs):
                 looked_up = node.name in ("gather", "dynamic_slice") and atom is node.inputs[0]
                 self._read(atom, block, loop if fuses and not looked_up else None, size)
             for inner in node.blocks:
                 self._find_readers(inner)
+
+    def _joins_in_loop(self, node: Node) -> bool:
+        """On one lane, the loop of a concatenation reads each piece at every index, under a mask.
+        Far outside a short piece that is several times slower than storing the pieces and copying."""
+        if node.name != "concatenate":
+            return False
+        return self.lanes > 1 or size_of(node.outputs[0]) < LONG_CONCATENATION
 
     def _read(self, variable: Var, block: Block, loop: Node | None, size: float) -> None:
         """Note that a loop over `size` entries reads a variable, or that it is needed whole."""
