@@ -21,7 +21,7 @@ from bench.plants import PLANTS, STEPS, Plant
 from bench.tables import print_table
 from bench.workers import Row
 
-TICKS = 100
+TICKS, PUSH = 100, 2e-3
 CONTROLLERS = {
     "converged": jaxsqp.Options(),
     "real_time": jaxsqp.Options.preset("real_time"),
@@ -99,8 +99,20 @@ def closed_loop(plant: Plant, tick: Callable[..., Any], warm: Any) -> tuple[floa
         u, warm = jax.block_until_ready(tick(x, number, warm))
         seconds.append(time.perf_counter() - start)
         x, cost = jax.device_get(advance(x, u, number))
-        x, total = x + 2e-3 * random.normal(size=x.size), total + cost
+        x, total = x + PUSH * random.normal(size=x.size), total + cost
     return float(total), np.array(seconds)
+
+
+def seconds_in_scan(plant: Plant, tick: Callable[..., Any], warm: Any) -> float:
+    """The mean time of the same ticks in one compiled loop, where Python calls none of them."""
+    pushes = PUSH * np.random.default_rng(0).normal(size=(TICKS, plant.first.size))
+
+    def advance(carry: tuple[Array, Any], now: tuple[Array, Array]) -> tuple[Any, Array]:
+        u, warm = tick(carry[0], now[0], carry[1])
+        return (plant.advance(JAX, carry[0], u) + now[1], warm), u
+
+    loop = jax.jit(lambda *first: jax.lax.scan(advance, first, (np.arange(float(TICKS)), pushes)))
+    return timing.in_turns({"loop": lambda: loop(plant.first, warm)})["loop"].seconds / TICKS
 
 
 def ticks(name: str) -> Iterator[Row]:
@@ -116,6 +128,7 @@ def ticks(name: str) -> Iterator[Row]:
     runs = [{label: closed_loop(plant, *loop) for label, loop in loops.items()} for _ in range(5)]
     # Each tick's least time in five runs, so that the worst is the solver's and not the machine's.
     times = {label: np.min([run[label][1] for run in runs], axis=0) for label in loops}
+    scanned = {label: seconds_in_scan(plant, *pair) for label, pair in controllers.items()}
     for label, seconds in times.items():
         yield {
             "plant": name,
@@ -124,6 +137,7 @@ def ticks(name: str) -> Iterator[Row]:
             "median tick, µs": 1e6 * float(np.median(seconds)),
             "worst": 1e6 * float(seconds.max()),
             "median, for Fatrop's 1": float(np.median(seconds) / np.median(times["Fatrop, warm"])),
+            "mean in a scan, µs": 1e6 * scanned.get(label, np.nan),
             "first call, s": firsts[label],
         }
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsqp.api.minimize import DEFAULT, run
+from jaxsqp.api.mistakes import points_to_options
 from jaxsqp.api.posing import pose
 from jaxsqp.api.solution import Multipliers, Solution
 from jaxsqp.options import Options
@@ -18,6 +19,7 @@ from jaxsqp.problem.tracing.trees import PyTree, flatten
 from jaxsqp.sensitivity.covariance import covariance as fit_covariance
 
 
+@points_to_options
 def least_squares(
     residuals: Callable[..., Any],
     x0: PyTree,

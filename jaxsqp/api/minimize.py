@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsqp.api.explain import explain
-from jaxsqp.api.mistakes import is_staged
+from jaxsqp.api.mistakes import is_staged, points_to_options
 from jaxsqp.api.posing import checked_smoothing, is_traced, pose
 from jaxsqp.api.results import solution_of
 from jaxsqp.api.solution import Multipliers, Solution
@@ -26,6 +26,7 @@ from jaxsqp.xla.hints import QUICK_COMPILATION
 DEFAULT = Options()
 
 
+@points_to_options
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,

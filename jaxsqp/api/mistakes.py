@@ -1,10 +1,11 @@
-"""Warnings about calls that are valid, but probably not what was meant."""
+"""Warnings and errors for calls that are probably not what was meant."""
 
+import dataclasses
 import functools
 import inspect
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,32 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxsqp.jaxprs.queries import equations
+from jaxsqp.options import Options
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.problem.tracing.trees import PyTree, Shape
 
 _COMPILATIONS = 4  #: of one problem with different constants, at which the user is told
 _LIBRARIES = {"jaxsqp", "jax", "optax", "scipy", "contextlib"}
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def points_to_options(solver: Callable[P, T]) -> Callable[P, T]:
+    """The same entry point, which says where a setting goes if it is given one as a keyword."""
+
+    @functools.wraps(solver)
+    def checked(*args: P.args, **keywords: P.kwargs) -> T:
+        for field in dataclasses.fields(Options):
+            if (name := field.name) in keywords:
+                raise TypeError(
+                    f"{solver.__name__}() has no argument {name!r}. Write "
+                    f"options=jaxsqp.Options({name}={keywords[name]!r})."
+                )
+        return solver(*args, **keywords)
+
+    return checked
 
 
 def check_rows(name: str, function: Any, rows: Shape, penalty: PyTree, x: Shape) -> None:

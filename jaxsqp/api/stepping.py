@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.api.minimize import DEFAULT
+from jaxsqp.api.mistakes import points_to_options
 from jaxsqp.api.posing import is_traced, pose
 from jaxsqp.api.results import solution_of
 from jaxsqp.api.solution import Multipliers, Solution
@@ -62,6 +63,7 @@ class State:
         return mapped(self._inputs, self._run)
 
 
+@points_to_options
 def init(
     fun: Callable[..., Any],
     x0: PyTree,

@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsqp.api.minimize import DEFAULT, run
+from jaxsqp.api.mistakes import points_to_options
 from jaxsqp.api.posing import pose
 from jaxsqp.api.solution import Solution
 from jaxsqp.control.stages import Horizon, horizon_bounds, structure
@@ -21,6 +22,7 @@ from jaxsqp.problem.tracing.trees import PyTree, Shape, with_arrays
 from jaxsqp.status import Status
 
 
+@points_to_options
 def solve(
     dynamics: Callable[..., PyTree],
     cost: Callable[..., Any],

@@ -19,6 +19,7 @@ MOST_STEPS = 60
 FRACTION_TO_BOUNDARY = 0.95
 ACCURACY_POWER = 0.4  #: after a relative change of ε to this power, only rounding is left
 STAGNANT = 0.02  #: a change below this that no longer falls is rounding in the rows' values
+DELTA_FACTOR = 10  #: δ rises by this after a wrong inertia, and falls by it after a step
 
 
 class _Iterate(NamedTuple):
@@ -88,12 +89,12 @@ def find_central_point(
             multipliers=last.multipliers + length * change,
             gaps=last.gaps + length * in_gaps,
             slacks=last.slacks + length * in_slacks,
-            delta=last.delta / parameters.regularisation_decrease,
+            delta=last.delta / DELTA_FACTOR,
             change=size,
             steps=last.steps + 1,
             found=small & (last.delta <= eps**0.5 * model.hessian_norm),
         )
-        raised = jnp.maximum(10 * last.delta, parameters.least_scale * model.hessian_norm)
+        raised = jnp.maximum(DELTA_FACTOR * last.delta, parameters.least_scale * model.hessian_norm)
         retry = last._replace(delta=raised, steps=last.steps + 1)
         return select(factors.definite & jnp.isfinite(size), moved, retry)
 

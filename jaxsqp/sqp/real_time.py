@@ -57,7 +57,9 @@ def update(
     solve: Callable[[], QPStep],
 ) -> SolverState:
     """The state after the whole step. The last iterate is only assessed, and has no subproblem."""
-    kept = last._replace(status=verdict.status, best=verdict.best, culprit=culprit.find(model, last))
+    kept = last._replace(
+        status=verdict.status, best=verdict.best, culprit=culprit.find(model, last)
+    )
 
     def stepped() -> Packed[SolverState]:
         step = solve()

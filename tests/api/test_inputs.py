@@ -156,3 +156,11 @@ def test_bad_preset_and_pattern_are_named():
         Options.preset("newton")
     with pytest.raises(ValueError, match=r"Sparsity\.hessian"):
         Sparsity(jacobian=([], []), hessian=([0], [0, 1]))
+
+
+@pytest.mark.parametrize(
+    "solver", [jaxsqp.minimize, jaxsqp.least_squares, jaxsqp.init, jaxsqp.control.solve]
+)
+def test_a_setting_given_as_a_keyword_is_shown_its_place(solver):
+    with pytest.raises(TypeError, match=r"Write options=jaxsqp.Options\(max_iter=10\)"):
+        solver(square, jnp.ones(2), max_iter=10)

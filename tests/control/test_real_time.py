@@ -101,3 +101,23 @@ def test_a_fit_takes_gauss_newtons_steps_and_a_nan_spoils_only_its_own_gradient(
     assert status.tolist() == [Status.MAX_ITERATIONS, Status.NOT_FINITE]
     np.testing.assert_allclose(x, [t @ (data[0] - 1) / (t @ t), 0], rtol=1e-5)
     np.testing.assert_allclose(slopes, [t / (t @ t), t * np.nan], atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype, stiffness", [("float32", 300), ("float64", 1e4)])
+def test_a_step_leaves_the_bounds_that_the_warm_start_holds_in_error(dtype, stiffness):
+    """Their multipliers are small beside ‖W‖, and no later step could correct a wrong sign."""
+    weights = np.array([stiffness, 1, 1, 1], dtype)
+
+    def step(x0, target):
+        return jaxsqp.minimize(
+            lambda x: weights @ (x - target) ** 2 / 2,
+            x0,
+            bounds=(-1, 1),
+            multipliers=Multipliers(upper=np.full(4, stiffness, dtype)),
+            options=Options.preset("real_time"),
+        ).x
+
+    random = np.random.default_rng(0)
+    x0, target = random.uniform(-0.9, 0.9, (64, 4)), random.choice([-2, -0.5, 0.5, 2], (64, 4))
+    found = jax.vmap(step)(x0.astype(dtype), target.astype(dtype))
+    np.testing.assert_allclose(found, np.clip(target, -1, 1), atol=1e-3)

@@ -108,7 +108,7 @@ def flat_bounds(bounds: Any, shape: Shape, dtype: np.dtype) -> list[tuple[Array,
         warnings.warn(
             "bounds is read as (lower, upper), not as SciPy's (low, high) for each variable. For "
             "that, pass tuple(zip(*bounds)). To keep this reading, pass tuple(bounds).",
-            stacklevel=4,
+            stacklevel=5,
         )
     sides = zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
     return [

@@ -102,11 +102,9 @@ class Dual(NamedTuple):
     def kkt(self, newton: Newton) -> Kkt:
         """The matrix of a pass."""
         model, (delta, proximal, _) = self.model, newton.damping
-        # A bound is eliminated exactly, so it can have the least weight. Its multiplier is then off
-        # by ε ‖W‖ ‖d‖ over that weight, which only a later step mends: real time has none.
+        # A bound is eliminated exactly, so the least weight does it no harm.
         least = jnp.minimum(epsilon(delta) ** model.parameters.least_proximal_power, proximal / 2)
-        stiff = model.system.rows.is_bound & (not model.instances.options.real_time)
-        ridge = where(stiff, least, proximal) * self.schur + self.nu
+        ridge = where(model.system.rows.is_bound, least, proximal) * self.schur + self.nu
         ridge = jnp.where(newton.face.free, ridge + newton.ridge, big(delta) * self.schur)
         # The least pivot acts like δ, so a few huge entries of W must not set it by themselves.
         norm = model.hessian_norm
@@ -128,9 +126,15 @@ class Dual(NamedTuple):
             right -= share * face.normal
         # The rows' own equations give B d without a product.
         moved, change = change / kkt.inverse_ridge - right, jnp.where(face.free, change, 0)
-        return factors, PrimalDual(
-            direction, face.point + change, values + moved - self.nu * change
-        )
+        residual = values + moved - self.nu * change
+        if self.model.instances.options.real_time:
+            # A held bound's multiplier is off by ε ‖W‖ ‖d‖ over its tiny ridge, and no later step
+            # will mend that. Stationarity gives it in full.
+            force = gradient + system.hessian_times(direction) + kkt.delta * direction
+            force += system.transpose_times(change)
+            error = system.rows.stack(0 * values[: system.rows.n_constraints], force, -force)
+            change += jnp.where(face.free & (newton.ridge == 0), error, 0)
+        return factors, PrimalDual(direction, face.point + change, residual)
 
     def errors(self, point: PrimalDual) -> tuple[Array, Face]:
         """How far each row is from optimal, as a distance, and the face that it asks for."""

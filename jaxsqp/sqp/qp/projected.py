@@ -43,6 +43,10 @@ def advance(
     errors, wanted = dual.errors(point)
     size = norm_inf(point.direction)
     wrong = errors > accuracy * size * model.norms + tolerance
+    if model.instances.options.real_time:
+        # A multiplier that is small beside ‖W‖ may hold a variable far from its place. Else the
+        # next step, being shorter, would see that.
+        wrong |= face.free & ~wanted.free
     # In a row that stays free the error is the proximal term's, and the face is right. One sum
     # counts both kinds: all the rows that stay add up to less than one.
     stays = wanted.free & face.free & separable
