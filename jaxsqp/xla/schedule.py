@@ -95,7 +95,7 @@ class Schedule:
 
     def _joins_in_loop(self, node: Node) -> bool:
         """On one lane, the loop of a concatenation reads each piece at every index, under a mask.
-        Far outside a short piece that is several times slower than storing the pieces and copying."""
+        Far outside a short piece, that is several times slower than copying stored pieces."""
         if node.name != "concatenate":
             return False
         return self.lanes > 1 or size_of(node.outputs[0]) < LONG_CONCATENATION
