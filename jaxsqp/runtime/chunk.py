@@ -77,6 +77,8 @@ class Chunk:
         self.linear = np.array(linear[problem.squares :], bool)
         self.quadratic = problem.analysis.quadratic
         self.gauss_newton = not (all(linear[: problem.squares]) or problem.analysis.matrix_free)
+        self._accuracy = OF_DERIVATIVES if checked or self.options.real_time else OF_STEPS
+        self.step_error = self._accuracy.residual if problem.analysis.matrix_free else 0.0
         self.cold, self.launch_bound = batch.inputs.multipliers is None, not batch.target.cpu
         self.lower, self.upper, self.weights = map(_columns, data[1:], mapped[1:])
 
@@ -126,7 +128,7 @@ class Chunk:
             jnp.zeros_like(x) if times is None else row_sizes(times, x),
             jnp.broadcast_to(jacobian, (len(constraints), *x.shape)),
             self._batch.target.cpu,
-            OF_DERIVATIVES if derivative or self.options.real_time else OF_STEPS,
+            self._accuracy,
         )
         objective = dot(residuals, residuals) / 2 if problem.squares else objective
         return Derivatives(objective, constraints, gradient, matrices, residuals, None)

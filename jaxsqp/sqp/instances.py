@@ -41,6 +41,7 @@ class Instances(Protocol):
     linear: np.ndarray  #: which constraints are known to be linear
     quadratic: bool  #: whether it is known to be a QP, and so its own subproblem
     gauss_newton: bool  #: whether the objective is a sum of squares of nonlinear residuals
+    step_error: float  #: the relative error of a linear solve, or zero if it is direct
     cold: bool  #: whether the start has no multipliers
     lower: Array
     upper: Array

@@ -30,10 +30,11 @@ def scaled_model(
 
 
 def estimate_scales(
-    instances: Instances, x: Array, at_x: Derivatives, last: Scales, first: Array, restarted: Mask
+    instances: Instances, state: SolverState, at_x: Derivatives, first: Array, restarted: Mask
 ) -> Scales:
-    """Read the scales off the `first` point. At a later one, the variables keep the `last`."""
-    variables = select(first, _variable_scales(instances, x, at_x, restarted), last.variables)
+    """Read the scales off the `first` point. At a later one, the variables keep theirs."""
+    x, last = state.x, state.scales
+    variables = select(first, _variable_scales(instances, state, at_x, restarted), last.variables)
     rows, objective = _function_sizes(at_x, jnp.maximum(variables, jnp.abs(x)))
     # Gradients may vanish at a solution, and must not take the tolerances with them.
     rows = jnp.maximum(rows, jnp.where(first, 0, jnp.minimum(last.rows, 1)))
@@ -57,17 +58,20 @@ def _function_sizes(at_x: Derivatives, variables: Array) -> tuple[Array, Array]:
     return rows, norm_inf(jnp.maximum(slope, curvature * variables) * variables)
 
 
-def _variable_scales(instances: Instances, x: Array, at_x: Derivatives, restarted: Mask) -> Array:
+def _variable_scales(
+    instances: Instances, state: SolverState, at_x: Derivatives, restarted: Mask
+) -> Array:
     """A variable's estimate is the change in it that alone changes some function by that function's
     size. It follows the user's units exactly as the variable does, even where x is zero."""
-    parameters = instances.parameters
+    parameters, x = instances.parameters, state.x
     above, below = parameters.unit_range_above, parameters.unit_range_below
     foreign, implausible = parameters.foreign_unit, parameters.implausible_unit
     slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
     (rows, objective), newton = _function_sizes(at_x, jnp.abs(x)), ratio(slope, curvature)
     gain = norm_inf(slope * newton)  # the objective's size, for a start at about zero
     objective = jnp.where(objective > gain / implausible, objective, gain)
-    rows = jnp.where(_is_rounding(parameters, x, at_x, rows), 0, rows)
+    prices = None if instances.cold else ratio(jnp.abs(state.multipliers[: len(rows)]), objective)
+    rows = jnp.where(_is_rounding(parameters, x, at_x, rows, prices), 0, rows)
     effect = at_x.matrices.map(jnp.square).transpose_times(ratio(1.0, rows**2))
     on_objective = ratio(slope, objective) ** 2 + ratio(curvature, objective)
     # A start near zero can make the objective look tiny, so the constraints have the last word.
@@ -99,15 +103,23 @@ def _variable_scales(instances: Instances, x: Array, at_x: Derivatives, restarte
     return jnp.where(x == 0, at_zero, scales)
 
 
-def _is_rounding(parameters: Parameters, x: Array, at_x: Derivatives, rows: Array) -> Array:
+def _is_rounding(
+    parameters: Parameters, x: Array, at_x: Derivatives, rows: Array, prices: Array | None
+) -> Array:
     """Which rows have a size that may be zero but for rounding, in their data or in the start.
 
-    If a tiny start is set against a tiny constant, both are taken to be meant.
+    If a tiny start is set against a tiny constant, both are taken to be meant. But a warm start
+    has `prices`, its multipliers over the objective's size. One that suits the user's units shows
+    that those are right.
     """
-    tiny = rows < jnp.minimum(at_x.row_lengths(jnp.ones_like(x)), 1) / parameters.implausible_unit
+    lengths, foreign = at_x.row_lengths(jnp.ones_like(x)), parameters.foreign_unit
+    tiny = rows < jnp.minimum(lengths, 1) / parameters.implausible_unit
     varying = at_x.matrices.jacobian_times(x)
     lesser = jnp.minimum(jnp.abs(varying), jnp.abs(at_x.constraints - varying))
-    return tiny & (parameters.foreign_unit * lesser <= rows)
+    unmeant = foreign * lesser <= rows
+    if prices is not None:
+        unmeant |= (1 / foreign < prices * lengths) & (prices * lengths < foreign)
+    return tiny & unmeant
 
 
 def _joint_units(x: Array, at_x: Derivatives, rows: Array, most: Array, margin: float) -> Array:

@@ -95,7 +95,7 @@ def update_scales(
     again = state.phase.restarts > 0 if state.phase and state.restarts else False
 
     def estimate() -> tuple[Scales, Array, Array, Array]:
-        scales = estimate_scales(instances, x, at_x, state.scales, first, again)
+        scales = estimate_scales(instances, state, at_x, first, again)
         finite = are_finite(instances, at_x, scales.rows + at_x.row_lengths(x))
         if instances.options.real_time:  # which takes the start as it is
             return select(stale & finite, scales, state.scales), x, stale & finite, no

@@ -7,10 +7,13 @@ import pytest
 import scipy.optimize
 
 import jaxsqp
+from bench.counting import counting
+from bench.matrix_free import problem
 from jaxsqp import Options
 from jaxsqp.jaxprs.queries import largest_array
 from jaxsqp.runtime.batch import Batch, Target
 from jaxsqp.runtime.solve import Solver
+from jaxsqp.sqp.parameters import PARAMETERS
 
 N = 40
 RANDOM = np.random.default_rng(0)
@@ -87,3 +90,10 @@ def test_it_is_chosen_for_a_large_dense_problem_and_forms_no_square_matrix(hessi
     solver, mapped = Solver(begun._problem), jax.tree.map(lambda _: False, begun._inputs)
     traced = jax.make_jaxpr(lambda given: solver(Batch(given, mapped, 1, Target(cpu=False))))
     assert largest_array(traced(begun._inputs)) < 30 * n
+
+
+@pytest.mark.usefixtures("x64")
+def test_inexact_steps_do_not_make_the_faces_cycle():
+    posed, options = problem(10_000), jaxsqp.Options(linear_algebra="matrix_free")
+    success, subproblems = counting(lambda: jaxsqp.init(**posed, options=options))(PARAMETERS)
+    assert success and subproblems and not any(each.fell_back for each in subproblems)

@@ -136,3 +136,20 @@ def test_variables_at_zero_that_are_stiffly_tied_still_move_far_together(x64):
     true = np.cumsum(np.arcsin(np.cumsum(loads[::-1])[::-1] / stiffness))
     np.testing.assert_allclose(found.x, true, atol=1e-7)
     assert found.success and found.iterations <= 5  # as many as Newton's method takes
+
+
+@pytest.mark.usefixtures("x64")
+def test_rounding_in_a_warm_start_is_not_taken_for_a_tiny_unit():
+    """x₀ is zero but for rounding, and so is the constant of its row."""
+
+    def solve(x0):
+        return jaxsqp.minimize(
+            lambda x: jnp.sum((x - 1) ** 2) + x[0] * x[1] ** 2,
+            x0,
+            eq=lambda x: x[0] - (0.1 + 0.2 - 0.3) * x[1] ** 2,
+            multipliers=jaxsqp.Multipliers(eq=1.0),
+        )
+
+    found = jax.vmap(solve)(np.c_[np.geomspace(1e-16, 1e-13, 4), np.ones(4)])
+    assert found.success.all() and found.iterations.tolist() == [0] * 4
+    np.testing.assert_allclose(found.x, [[0, 1]] * 4, atol=1e-12)

@@ -38,6 +38,7 @@ def step(norm, *data):
         options=Options(),
         quadratic=True,
         launch_bound=False,
+        step_error=0.0,
         admits=lambda wanting, running: wanting,
     )
     model = Model(*[None] * len(Model._fields))._replace(

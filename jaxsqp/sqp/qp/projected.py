@@ -42,6 +42,9 @@ def advance(
         accuracy = jnp.where(norm_inf(model.row_sums) > 0, accuracy, accuracy**2)
     errors, wanted = dual.errors(point)
     size = norm_inf(point.direction)
+    stays = wanted.free & face.free & separable
+    if model.instances.step_error:  # then rows near their sides would enter and leave for ever
+        accuracy = jnp.where(stays, accuracy, jnp.maximum(accuracy, model.instances.step_error))
     wrong = errors > accuracy * size * model.norms + tolerance
     if model.instances.options.real_time:
         # A multiplier that is small beside ‖W‖ may hold a variable far from its place. Else the
@@ -49,7 +52,6 @@ def advance(
         wrong |= face.free & ~wanted.free
     # In a row that stays free the error is the proximal term's, and the face is right. One sum
     # counts both kinds: all the rows that stay add up to less than one.
-    stays = wanted.free & face.free & separable
     count = dot(wrong.astype(errors.dtype), jnp.where(stays, 1 / (len(errors) + 1), 1))
     changes, held_back = jnp.floor(count), (count > 0) & (count < 1)
     held_back &= newton.damping.proximal > newton.damping.least
