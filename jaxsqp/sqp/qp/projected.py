@@ -43,8 +43,9 @@ def advance(
     errors, wanted = dual.errors(point)
     size = norm_inf(point.direction)
     stays = wanted.free & face.free & separable
-    if model.instances.step_error:  # then rows near their sides would enter and leave for ever
-        accuracy = jnp.where(stays, accuracy, jnp.maximum(accuracy, model.instances.step_error))
+    if model.instances.step_error:  # rows within it of their sides would enter and leave for ever
+        exact = stays | (dual.distance == 0)  # see `Dual.exact_if`
+        accuracy = jnp.where(exact, accuracy, jnp.maximum(accuracy, model.instances.step_error))
     wrong = errors > accuracy * size * model.norms + tolerance
     if model.instances.options.real_time:
         # A multiplier that is small beside ‖W‖ may hold a variable far from its place. Else the
