@@ -13,7 +13,7 @@ from jaxsqp.xla.lanes import total
 
 def workspace(size: int, inputs: Array) -> Array:
     """`size` slots for each lane: the constants, the inputs, and room for the sums."""
-    # On one lane a concatenation compiles to masked loads, which took a quarter of a warm solve.
+    # On one lane a concatenation compiles to masked loads, as slow as the factorisation.
     values, start = jnp.zeros_like(inputs, shape=(size, inputs.shape[1])), len(CONSTANTS)
     constants = jnp.broadcast_to(jnp.array(CONSTANTS, inputs.dtype)[:, None], values[:start].shape)
     return lax.dynamic_update_slice_in_dim(values, jnp.concatenate([constants, inputs]), 0, 0)
