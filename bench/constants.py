@@ -87,6 +87,7 @@ CHANGES = {
     "forcing_term": 0,
     "entering_share": 0,
     "longest_dual_step": NEVER,
+    "linearised_step": NEVER,
 }
 
 

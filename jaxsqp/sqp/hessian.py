@@ -65,7 +65,7 @@ def next_hessian(
     if constraints is not None:
         hidden |= ~constraints
         violated = norm_inf(jnp.where(model.soft & ~step.active, step.multipliers, 0)) > 0
-        long = (trial.share == 1) & (norm_inf(step.direction) > model.parameters.large_change)
+        long = norm_inf(step.direction) > model.parameters.linearised_step
         # The change is for good: a return to linearised rows can double the iterations.
         constraints |= ~(violated & long) | probing
     if secant is not None:

@@ -48,6 +48,9 @@ class Parameters(NamedTuple):
     #: The first floor under δ, as a multiple of the gradient. Undamped, Gauss-Newton's first step
     #: follows the least singular value of R to a far local minimum.
     gauss_newton_damping: float = 3
+    #: While a soft row is violated, the rows stay linearised until a step is this short, in units.
+    #: With their curvature sooner, δ rises and falls for tens of iterations.
+    linearised_step: float = 0.03
     powell_damping: float = 0.2  #: in BFGS, the curvature along a step may fall to this share
 
     # sizes.py

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import jaxsqp
+from bench.constants import changed, solve_with
+from bench.families import draw, quadrotor
+from bench.ops import JAX
 from jaxsqp import Options, Status
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -95,6 +98,26 @@ def test_a_start_at_the_centre_of_a_soft_obstacle_leaves_it():
     found = jax.vmap(escape)(jnp.array([0.5, 2.0, 1e3]))  # under a weight of one it pays to stay
     assert found.success.all()
     np.testing.assert_allclose(np.abs(found.x), [[0, 3], [1, 3], [1, 3]], atol=1e-6)
+
+
+def test_linearised_rows_shorten_the_escape_from_a_heavy_soft_obstacle():
+    family = quadrotor(steps=8, instances=32)
+
+    @jax.jit
+    def escape(constants, data):
+        fun, eq, ineq = (lambda z, k=k: family.model(JAX, z, data)[k] for k in range(3))
+        begun = jaxsqp.init(
+            fun, family.x0, eq=eq, ineq=ineq, bounds=family.bounds, ineq_penalty=1e3
+        )
+        return solve_with(constants, begun)
+
+    def iterations(constant):
+        starts = family.hopeless + draw(family.instances, 0) / 2
+        found = [escape(changed(constant), start) for start in starts]
+        assert all(solution.success for solution in found)
+        return sum(solution.iterations for solution in found)
+
+    assert iterations("nothing") < 0.6 * iterations("linearised_step")
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
