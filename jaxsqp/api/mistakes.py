@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,13 +12,13 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxsqp.jaxprs.queries import equations
+from jaxsqp.notices import warn
 from jaxsqp.options import Options
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.program import Program
 from jaxsqp.problem.tracing.trees import PyTree, Shape
 
 _COMPILATIONS = 4  #: of one problem with different constants, at which the user is told
-_LIBRARIES = {"jaxsqp", "jax", "optax", "scipy", "contextlib"}
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -46,13 +45,13 @@ def check_rows(name: str, function: Any, rows: Shape, penalty: PyTree, x: Shape)
     nothing = rows.tree == jax.tree.structure(None)
     # Rows that mirror the variables have a None wherever those do.
     if function is not None and _holds_none(rows.tree) and (nothing or not _holds_none(x.tree)):
-        _warn(
+        warn(
             f"{name} returned None{'' if nothing else ' among its rows'}, which constrains "
             "nothing. Is a `return` missing? Where no rows are meant, return ()."
         )
     elif not rows.size and any(map(np.size, jax.tree.leaves(penalty))):
         cause = f"no {name} was given" if function is None else f"{name} returned no rows"
-        _warn(f"{name}_penalty has no effect: {cause}. Give {name} rows, or leave the penalty out.")
+        warn(f"{name}_penalty has no effect: {cause}. Give {name} rows, or leave the penalty out.")
 
 
 def check_constants(functions: Functions, args: tuple[Any, ...], program: Program) -> None:
@@ -68,7 +67,7 @@ def check_constants(functions: Functions, args: tuple[Any, ...], program: Progra
         return
     seen.add(constants)
     if len(seen) == _COMPILATIONS:
-        _warn(
+        warn(
             f"jaxsqp is compiling this problem for the {_COMPILATIONS}th time, because a scalar "
             "that its functions close over keeps changing. Each value costs seconds and memory. "
             "Pass it in args as a float, or close over it as a JAX array: jnp.asarray(value)."
@@ -101,11 +100,3 @@ def _holds_none(tree: Any) -> bool:
     kind, _ = tree.node_data() or (object, None)
     plain = kind in (tuple, list, dict)
     return kind is type(None) or (plain and any(map(_holds_none, tree.children())))
-
-
-def _warn(message: str) -> None:
-    """At the user's line, however many adapters and transformations lie between."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

@@ -52,6 +52,11 @@ class Rows(NamedTuple):
         sides = [take(lower, np.array(self.lower, int)), take(upper, np.array(self.upper, int))]
         return jnp.concatenate([constraints, *sides])
 
+    def balancing(self, force: Array) -> Array:
+        """For each bound, the change of its multiplier that cancels this ∇L in its variable."""
+        none = jnp.zeros_like(force, shape=(self.n_constraints, force.shape[1]))
+        return self.stack(none, force, -force)
+
     def unstack(self, stacked: Array) -> tuple[Array, Array, Array]:
         """The inverse of `stack`, with zero for the variables that have no row."""
         first, second = self.n_constraints, self.n_constraints + len(self.lower)

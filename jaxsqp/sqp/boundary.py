@@ -36,7 +36,7 @@ def with_bound_multipliers(model: Model) -> Model:
     """
     if not may_leave_domain(model.instances) or model.instances.options.real_time:
         return model
-    rows, force = model.system.rows, model.lagrangian_gradient(model.multipliers)
-    best = model.multipliers + rows.stack(model.values[: rows.n_constraints], force, -force)
+    rows = model.system.rows
+    best = model.multipliers + rows.balancing(model.lagrangian_gradient(model.multipliers))
     near = rows.is_bound & (model.values < 0) & (model.values > -model.tolerances[1])
     return model._replace(multipliers=jnp.where(near, jnp.maximum(best, 0), model.multipliers))

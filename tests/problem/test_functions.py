@@ -260,5 +260,6 @@ def test_a_mutable_array_may_be_made_inside_but_not_come_from_outside():
 
 
 def test_scipys_pairs_for_two_variables_get_a_warning():
-    with pytest.warns(UserWarning, match=r"bounds is read as \(lower, upper\)"):
+    with pytest.warns(UserWarning, match=r"bounds is read as \(lower, upper\)") as caught:
         jax.eval_shape(lambda: jaxsqp.minimize(jnp.sum, jnp.ones(2), bounds=[(0, 1), (2, 3)]))
+    assert caught[0].filename == __file__

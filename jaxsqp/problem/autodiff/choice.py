@@ -1,7 +1,6 @@
 """Choose how the functions of a problem are differentiated."""
 
 import contextlib
-import warnings
 from collections.abc import Hashable, Sequence
 from functools import lru_cache, partial
 from typing import Any
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp.jaxprs.queries import CALLS
+from jaxsqp.notices import warn
 from jaxsqp.problem.autodiff.calculus import Calculus
 from jaxsqp.problem.autodiff.modes import NoDerivative, attempt
 from jaxsqp.problem.autodiff.parts import Part, trace_part
@@ -51,10 +51,9 @@ def _check_collectives(calculus: Calculus, axes: set[Hashable]) -> None:
     slopes: Any = (part.vjp or part.jvp for part in calculus.traced)
     if not any(ties(slope.jaxpr) for slope in slopes):
         raise ValueError(tied(axes))
-    warnings.warn(
+    warn(
         f"{tied(axes)} As it is, the solve is right only if every device has the same x, values "
-        "and derivatives.",
-        stacklevel=2,
+        "and derivatives."
     )
 
 

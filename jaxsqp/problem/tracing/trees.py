@@ -4,13 +4,14 @@ import dataclasses
 import math
 import numbers
 import textwrap
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxsqp.notices import warn
 
 PyTree = Any
 
@@ -105,10 +106,9 @@ def flat_bounds(bounds: Any, shape: Shape, dtype: np.dtype) -> list[tuple[Array,
             "tuple(zip(*pairs))."
         )
     if isinstance(bounds, list) and shape.size == 2 and all(type(b) is tuple for b in bounds):
-        warnings.warn(
+        warn(
             "bounds is read as (lower, upper), not as SciPy's (low, high) for each variable. For "
-            "that, pass tuple(zip(*bounds)). To keep this reading, pass tuple(bounds).",
-            stacklevel=5,
+            "that, pass tuple(zip(*bounds)). To keep this reading, pass tuple(bounds)."
         )
     sides = zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
     return [

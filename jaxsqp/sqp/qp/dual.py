@@ -132,8 +132,7 @@ class Dual(NamedTuple):
             # will mend that. Stationarity gives it in full.
             force = gradient + system.hessian_times(direction) + kkt.delta * direction
             force += system.transpose_times(change)
-            error = system.rows.stack(0 * values[: system.rows.n_constraints], force, -force)
-            change += jnp.where(face.free & (newton.ridge == 0), error, 0)
+            change += jnp.where(face.free & (newton.ridge == 0), system.rows.balancing(force), 0)
         return factors, PrimalDual(direction, face.point + change, residual)
 
     def errors(self, point: PrimalDual) -> tuple[Array, Face]:
