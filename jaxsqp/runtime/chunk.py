@@ -30,8 +30,9 @@ from jaxsqp.xla.varying import axes_of, unmarked, varying
 VECTORS, MATRICES = 20, 4
 #: The lanes of a chunk, and the most that it may then take: a few times a core's own cache, or a
 #: share of the last one. LLVM unrolls a short loop over the lanes in place of vectorising it: the
-#: lightest ones at 48, and from 12 to 40 so many that it compiles four times slower.
-LANES = {80: 2**22, 48: 3 * 2**22, 8: 2**25, 4: 2**25}
+#: lightest ones at 48, and from 12 to 40 so many that it compiles four times slower. Where it
+#: unrolls, 4 lanes mostly run a sixth faster than 8, and compile a third sooner.
+LANES = {80: 2**22, 48: 2**23, 4: 2**25}
 ACCELERATOR_BYTES = 2**31  #: the predicted scratch memory beyond which a batch runs in pieces
 
 
