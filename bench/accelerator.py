@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from bench import layer, solvers, timing
-from bench.families import FAMILIES, draw, layer_matrices, select
+from bench.families import FAMILIES, layer_matrices, select
+from bench.family import draw
 from bench.tables import print_table, share
 from bench.workers import Row
 

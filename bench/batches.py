@@ -12,7 +12,8 @@ from jax import Array
 
 import jaxsqp
 from bench import peers, problems, race, solvers, timing, verdict, workers
-from bench.families import FAMILIES, SMALL, Family, draw, select
+from bench.families import FAMILIES, SMALL, select
+from bench.family import Family, draw
 from bench.ops import JAX
 from bench.tables import mib, print_table, share
 from bench.timing import in_turns, scratch_bytes

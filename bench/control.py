@@ -14,7 +14,8 @@ from jax import Array
 
 import jaxsqp
 from bench import peers, solvers, timing
-from bench.families import FAMILIES, draw
+from bench.families import FAMILIES
+from bench.family import draw
 from bench.ops import JAX
 from bench.peers import CASADI
 from bench.plants import PLANTS, STEPS, Plant

@@ -10,7 +10,8 @@ import numpy as np
 
 import jaxsqp
 from bench import solvers, timing, workers
-from bench.families import FAMILIES, draw, select
+from bench.families import FAMILIES, select
+from bench.family import draw
 from bench.tables import print_table
 from bench.workers import Row
 

@@ -12,7 +12,8 @@ import jaxsqp
 from bench import solvers
 from bench.constants import changed
 from bench.counting import counting
-from bench.families import FAMILIES, draw, select
+from bench.families import FAMILIES, select
+from bench.family import draw
 from bench.tables import print_table, share
 from bench.workers import Row
 

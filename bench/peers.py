@@ -9,7 +9,7 @@ import casadi as ca
 import jax
 import numpy as np
 
-from bench.families import Family
+from bench.family import Family
 from bench.ops import JAX, Ops
 
 CASADI = Ops(

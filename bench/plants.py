@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 import jaxsqp
-from bench.families import flight_rates
+from bench.flight import flight_rates
 from bench.ops import JAX, Ops
 
 STEPS = 20

@@ -26,7 +26,7 @@ from jax.tree_util import Partial
 
 import jaxsqp
 from bench import quadratic
-from bench.families import Family
+from bench.family import Family
 from bench.grids import Grid
 from bench.ops import JAX
 

@@ -14,7 +14,8 @@ from typing import Any
 import jax
 
 from bench import solvers, timing, workers
-from bench.families import FAMILIES, draw, select
+from bench.families import FAMILIES, select
+from bench.family import draw
 from bench.tables import print_table
 from bench.workers import Row
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench import peers
-from bench.families import Family
+from bench.family import Family
 from bench.solvers import SOUND
 from bench.timing import in_turns
 

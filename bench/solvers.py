@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 import jaxsqp
-from bench.families import Family
+from bench.family import Family
 from bench.ops import JAX
 
 DEFAULT = jaxsqp.Options()

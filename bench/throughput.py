@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from bench import peers, race, solvers, timing
-from bench.families import FAMILIES, Family, draw, select
+from bench.families import FAMILIES, select
+from bench.family import Family, draw
 from bench.tables import print_table
 
 

@@ -12,7 +12,7 @@ from numpy import inf, pi
 
 import jaxsqp
 from bench import workers
-from bench.families import draw
+from bench.family import draw
 from bench.ops import JAX, Model, Ops
 from bench.peers import CASADI
 from bench.problems import MAX_ITER

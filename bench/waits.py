@@ -13,7 +13,8 @@ from jax import Array, lax
 
 import jaxsqp
 from bench import solvers
-from bench.families import FAMILIES, draw, select
+from bench.families import FAMILIES, select
+from bench.family import draw
 from bench.tables import print_table
 from bench.workers import Row
 from jaxsqp.runtime import batch

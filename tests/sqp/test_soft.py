@@ -7,7 +7,8 @@ import pytest
 
 import jaxsqp
 from bench.constants import changed, solve_with
-from bench.families import draw, quadrotor
+from bench.family import draw
+from bench.flight import quadrotor
 from bench.ops import JAX
 from jaxsqp import Options, Status
 
