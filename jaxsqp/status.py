@@ -1,6 +1,8 @@
 """Why a solve ended, and what to do about it."""
 
 import enum
+import operator
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -17,6 +19,12 @@ class Status(enum.IntEnum):
     DIVERGED = 8
     RUNNING = 9
     PRECISION_LIMIT = 10
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Let `Status(solution.status)` work on Python 3.13.0, whose lookup takes no arrays."""
+        is_integer = getattr(value, "shape", None) == () and value.dtype.kind in "iu"
+        return cls(operator.index(value)) if is_integer else None
 
     @property
     def advice(self) -> str:
