@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp.sqp.accuracy import is_short
+from jaxsqp.sqp.accuracy import is_at_zero, is_short
 from jaxsqp.sqp.merit import Merit
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.qp.subproblem import QPStep
@@ -164,6 +164,7 @@ def after_step(
     usual = jnp.maximum(model.hessian_norm, model.gradient_scale)
     rough = state.regularisation.floor > parameters.kink_regularisation * usual
     rough |= trial.distance < jnp.maximum(epsilon(model.x) ** 0.5, parameters.kink_step)
+    rough |= is_at_zero(model, state)  # the units have shrunk with x, so no step looks short
     gain = jnp.where(trial.length > 0, merit.noise - trial.change, 0)  # negative only on trust
     counts = (gain >= 0) & (gain <= parameters.kink_gain * jnp.abs(merit.start) + merit.noise)
     grew = norm_inf(multipliers) > parameters.multiplier_growth * norm_inf(state.multipliers)
