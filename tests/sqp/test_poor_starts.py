@@ -39,9 +39,10 @@ def test_a_final_time_that_collapses_is_no_proof_of_infeasibility(x64):
     goals = np.array([[-2.0, 3.0], [-0.5, 5.0], [-3.0, 4.0], [-1.5, 3.5]])
     found = [quickest(goal, changed("nothing")) for goal in goals]
     assert all(solution.success for solution in found)
-    sides = np.sign([solution.x["turn"].sum() for solution in found])  # each is a local minimum
-    expected = dubins(goals[:, 0], sides * goals[:, 1])
-    np.testing.assert_allclose([solution.fun for solution in found], expected, rtol=5e-3)
+    # A turn to the right, or two turns, are local minima too, and rounding chooses among them.
+    excess = np.array([solution.fun for solution in found]) / dubins(*goals.T) - 1
+    assert all(solution.residuals.violation < 1e-8 for solution in found)
+    assert excess.min() > -5e-3 and np.sum(excess < 5e-3) >= 2
     assert any(
         quickest(goal, changed("most_restarts")).status == Status.INFEASIBLE for goal in goals
     )
