@@ -179,6 +179,10 @@ def _refined(
     """The solution for one column by iterative refinement, and its relative error."""
     model, active, eps = matrix.model, matrix.active, epsilon(right.top)
     system, scale = model.system, model.hessian_norm
+    # A cotangent that has decayed through many solves would underflow, so it gets a size of one.
+    unit = jnp.maximum(norm_inf(right.top) / scale, norm_inf(right.bottom / model.norms))
+    unit = jnp.clip(unit, tiny := jnp.finfo(unit.dtype).tiny, 1 / tiny)
+    right = _Column(right.top / unit, right.bottom / unit)
     demand = norm_inf(right.bottom / model.norms)
 
     def refine(last: _Refinement) -> _Refinement:
@@ -202,4 +206,4 @@ def _refined(
     nothing = _Column(jnp.zeros_like(right.top), jnp.zeros_like(right.bottom))
     first = _Refinement(nothing, right, unknown, unknown, live, zero)
     last = repeat(lambda refinement: refinement.improving, refine, first)
-    return last.solution, last.error
+    return _Column(*(part * unit for part in last.solution)), last.error

@@ -60,6 +60,14 @@ def test_composition_matches_the_closed_form(name, x64):
     np.testing.assert_allclose(found, composed(exact), atol=1e-6)
 
 
+def test_a_cotangent_may_have_any_size():
+    """As at the far end of a long loop, where it has decayed or grown."""
+    target, sizes = np.float32(POINTS[0]), np.float32([1e-36, 1e-34, 1, 1e36])
+    slopes = jax.vmap(jax.grad(lambda t, size: size * solved(t)[0]), (None, 0))(target, sizes)
+    expected = [jax.jacfwd(exact)(target)[0]] * len(sizes)
+    np.testing.assert_allclose(np.asarray(slopes) / sizes[:, None], expected, rtol=1e-3)
+
+
 def test_a_solve_within_a_solve(x64):
     def outer(goal):  # the inner solution is x = y / 2
         def inner(y):
