@@ -1,7 +1,7 @@
 """The end of one solve in words, with the user's own names for rows and variables. NumPy only."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +36,27 @@ class Ending(NamedTuple):
     clues: Clues
 
 
+class _Names:
+    """Those of the entries of several flattened trees, each with a pattern such as `"eq{}"`."""
+
+    def __init__(self, *trees: tuple[str, Shape]) -> None:
+        self.leaves = [
+            (pattern, jax.tree_util.keystr(path), shape.leaves[k])
+            for pattern, shape in trees
+            for path, k in jax.tree.leaves_with_path(shape.tree.unflatten(range(len(shape.leaves))))
+        ]
+        self.starts = np.cumsum([0, *(math.prod(shape) for _, _, shape in self.leaves)])
+
+    def leaf_of(self, index: Any) -> Any:
+        return np.searchsorted(self.starts, index, "right") - 1
+
+    def __call__(self, index: int) -> str:
+        """As it would be written in Python, such as `ineq['tilt'][7]`."""
+        pattern, path, shape = self.leaves[leaf := self.leaf_of(index)]
+        place = np.unravel_index(index - self.starts[leaf], shape)
+        return pattern.format(path + (f"[{', '.join(map(str, place))}]" if place else ""))
+
+
 def describe(shapes: Shapes, ending: Ending) -> str:
     """A line for the status, and one for each kind of finding."""
     status = Status(int(ending.status))
@@ -47,16 +68,9 @@ def describe(shapes: Shapes, ending: Ending) -> str:
 
 def _findings(shapes: Shapes, ending: Ending, status: Status) -> Iterator[str]:
     x, values, multipliers, clues = ending[2:]
-    n, m, n_eq = x.size, values.size, shapes.eq.size
-
-    def variable(j: int) -> str:
-        return _name("x", shapes.x, j)
-
-    def row(i: int) -> str:
-        if i >= m:
-            return f"the {'lower' if i < m + n else 'upper'} bound of {variable((i - m) % n)}"
-        return _name("eq", shapes.eq, i) if i < n_eq else _name("ineq", shapes.ineq, i - n_eq)
-
+    bounds = ((f"the {side} bound of x{{}}", shapes.x) for side in ("lower", "upper"))
+    row = _Names(("eq{}", shapes.eq), ("ineq{}", shapes.ineq), *bounds)
+    variable, n_eq = _Names(("x{}", shapes.x)), shapes.eq.size
     if status == Status.NOT_FINITE:
         yield _not_finite(x, int(clues.culprit), variable, row)
     if status in (Status.NOT_FINITE, Status.INVALID_BOUNDS):
@@ -85,9 +99,7 @@ def _findings(shapes: Shapes, ending: Ending, status: Status) -> Iterator[str]:
     yield _listed("Soft and violated", np.where(soft, excess, 0), row, " by {:.3g}")
 
 
-def _not_finite(
-    x: np.ndarray, culprit: int, variable: Callable[[int], str], row: Callable[[int], str]
-) -> str:
+def _not_finite(x: np.ndarray, culprit: int, variable: _Names, row: _Names) -> str:
     if not np.isfinite(x).all():
         return f"The start is not finite in {variable(int(np.argmin(np.isfinite(x))))}."
     kind, index = decoded(culprit)
@@ -101,26 +113,18 @@ def _not_finite(
 
 
 def _listed(
-    title: str,
-    values: np.ndarray,
-    name: Callable[[int], str],
-    suffix: str,
-    least: float = 0,
-    shown: int = SHOWN,
+    title: str, values: np.ndarray, name: _Names, suffix: str, least: float = 0, shown: int = SHOWN
 ) -> str:
-    """The largest entries, of those above the `least` share of the largest."""
+    """The largest entries, of those above the `least` share of the largest.
+
+    The leaves take turns, or a long one such as the dynamics would hide the limit that is to blame.
+    """
     sizes = np.nan_to_num(np.abs(values), nan=0)
     order = np.argsort(-sizes, kind="stable")[: np.sum(sizes > least * sizes.max(initial=0))]
-    entries = [name(int(i)) + suffix.format(values[i]) for i in order[:shown]]
+    leaves, turns = name.leaf_of(order), np.zeros(len(order), int)
+    for leaf in np.unique(leaves):
+        turns[leaves == leaf] = np.arange(np.sum(leaves == leaf))
+    chosen = order[np.sort(np.argsort(turns, kind="stable")[:shown])]
+    entries = [name(i) + suffix.format(values[i]) for i in chosen]
     more = [f"and {len(order) - shown:,} more"] if len(order) > shown else []
     return f"{title}: {', '.join(entries + more)}." if entries else ""
-
-
-def _name(owner: str, shape: Shape, index: int) -> str:
-    """As it would be written in Python, such as `ineq['tilt'][7]`."""
-    paths = jax.tree.leaves_with_path(shape.tree.unflatten(range(len(shape.leaves))))
-    ends = np.cumsum([math.prod(leaf) for leaf in shape.leaves])
-    leaf = int(np.searchsorted(ends, index, "right"))
-    place = np.unravel_index(index - ends[leaf] + math.prod(shape.leaves[leaf]), shape.leaves[leaf])
-    entry = f"[{', '.join(map(str, place))}]" if place else ""
-    return owner + jax.tree_util.keystr(paths[leaf][0]) + entry

@@ -60,6 +60,14 @@ def test_a_batch_is_counted_and_its_first_failure_explained():
     np.testing.assert_allclose(each[0].constraints.ineq["tilt"], [-1, -1, -1, -1, 0, -1], atol=1e-4)
 
 
+def test_a_long_leaf_does_not_hide_the_others():
+    rows = lambda x: {"chain": x[1:] - x[:-1] - 1, "goal": 40 - x[-1]}
+    solution = jaxsqp.minimize(lambda x: x @ x, jnp.zeros(30), eq=lambda x: x[0], ineq=rows)
+    conflict = jaxsqp.explain(solution).splitlines()[2]
+    assert conflict.startswith("  In conflict: eq, ineq['chain'][0], ineq['chain'][1]")
+    assert conflict.endswith("ineq['goal'], and 21 more.")
+
+
 def test_the_error_of_throw_has_the_same_names():
     def contradiction(gap):
         rows = lambda x: {"high": x - 1, "low": 1 + gap - x}
