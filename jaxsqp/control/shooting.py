@@ -1,6 +1,5 @@
 """A control problem as a call of the one solver."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ from jaxsqp.api.mistakes import points_to_options
 from jaxsqp.api.posing import pose
 from jaxsqp.api.solution import Solution
 from jaxsqp.control.stages import Horizon, horizon_bounds, structure
-from jaxsqp.control.trajectory import Inequalities, Trajectory
+from jaxsqp.control.trajectory import Inequalities, Plan, Trajectory
 from jaxsqp.options import Options
 from jaxsqp.problem.tracing.functions import Functions
 from jaxsqp.problem.tracing.trees import PyTree, Shape, with_arrays
@@ -112,13 +111,13 @@ def solve(
         structure,
     )
     solution = run(*posed, smoothing)
-    plan = solution.x
+    found = solution.x
     if warm is not None and posed[0].options.real_time:
         # A tick that cannot begin hands its start on, and with it that start's derivative.
         skipped = (solution.status == Status.NOT_FINITE) & (solution.iterations == 0)
-        plan = jax.tree.map(lambda a, b: jnp.where(skipped & (a == b), a, b), guess, plan)
-    exact = _from(state, plan.states)  # and not only to the tolerance
-    return dataclasses.replace(solution, x=plan._replace(states=exact))
+        found = jax.tree.map(lambda a, b: jnp.where(skipped & (a == b), a, b), guess, found)
+    exact = _from(state, found.states)  # and not only to the tolerance
+    return Plan(**vars(solution) | {"x": found._replace(states=exact)})
 
 
 def _check_signatures(horizon: Horizon, n_args: int) -> None:

@@ -1,6 +1,7 @@
-"""The shapes of a control problem's variables and rows, and their shift by one stage."""
+"""The shapes of a control problem's solution, and its shift by one stage."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,31 @@ class Equalities(NamedTuple):
 class Inequalities(NamedTuple):
     stages: PyTree
     final: PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class _Labels:
+    """The static fields of a solution, which all compare equal."""
+
+    linear_algebra: str = dataclasses.field(compare=False)
+    hessian: str = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Plan(Solution):
+    """A `Solution` whose tree is the same whatever method found it, so that a `scan` can begin
+    with an exact plan and go on with Gauss-Newton's steps."""
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, PyTree]], _Labels]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
+        return children, _Labels(self.linear_algebra, self.hessian)
+
+    @classmethod
+    def tree_unflatten(cls, labels: _Labels, children: Sequence[PyTree]) -> "Plan":
+        return cls(**vars(labels), **dict(zip(_CHILDREN, children, strict=True)))
+
+
+_CHILDREN = [field.name for field in dataclasses.fields(Plan) if not field.metadata.get("static")]
 
 
 def shift(solution: Solution) -> Solution:
