@@ -7,10 +7,10 @@ It is found by primal-dual Newton steps at that fixed κ, in the user's units.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsqp.linalg.system import Kkt
-from jaxsqp.sensitivity.conditions import Start
+from jaxsqp.sensitivity.conditions import Context, Start
 from jaxsqp.sqp.instances import Instances
 from jaxsqp.sqp.model import Model, Scales, big, build_model
 from jaxsqp.xla.lanes import epsilon, norm_inf, ratio, repeat, select, where
@@ -31,6 +31,20 @@ class _Iterate(NamedTuple):
     change: Array
     steps: Array
     found: Array
+
+
+def in_units_of_path(context: Context) -> Context:
+    """With scales, up to the user's, in which the objective changes by at least κ.
+
+    Those of a solve shrink with x, as when a regulator settles, but the way to the path does not.
+    """
+    (variables, rows, objective), start = context.scales, context.start
+    wanted = jnp.sqrt(lax.stop_gradient(context.smoothing)) / jnp.sqrt(objective)
+    growth = jnp.maximum(jnp.minimum(wanted, 1 / jnp.min(variables)), 1)
+    return context._replace(
+        scales=Scales(variables * growth, rows * growth, objective * growth * growth),
+        start=start and start._replace(delta=start.delta * growth * growth),
+    )
 
 
 def find_central_point(

@@ -13,7 +13,7 @@ from jaxsqp.runtime.batch import Batch
 from jaxsqp.runtime.chunk import Chunk, chunk_size
 from jaxsqp.runtime.mapping import for_one_instance
 from jaxsqp.runtime.queue import map_batch
-from jaxsqp.sensitivity.central_path import find_central_point
+from jaxsqp.sensitivity.central_path import find_central_point, in_units_of_path
 from jaxsqp.sensitivity.conditions import Context, Start, slacks_of
 from jaxsqp.sensitivity.tangent import solve_tangents
 from jaxsqp.sqp.model import Scales
@@ -28,6 +28,7 @@ def solve_kkt(problem: Problem, context: Context, right: Array, transposed: bool
 
 def on_central_path(problem: Problem, context: Context) -> Context:
     """The context of the nearby point whose derivatives stand for those of the solution."""
+    context = in_units_of_path(context)
     inputs = _Inputs.of(context, context.smoothing, None)
     x, multipliers, active, found = for_one_instance(_CentralPoint(problem), inputs)
     near = context.found._replace(x=x, multipliers=multipliers)

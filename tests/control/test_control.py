@@ -49,6 +49,43 @@ def test_a_regulator_has_riccatis_gain(dtype, options, x64):
     np.testing.assert_allclose(gains, [-riccati(0.1)[0]] * 2, rtol=tolerance)
 
 
+@pytest.mark.parametrize(("dtype", "options"), [("f", None), ("d", Options.preset("real_time"))])
+def test_a_regulator_that_has_settled_keeps_its_gain(dtype, options, x64):
+    """Alone, or beside an integrator that holds a goal of one. The limits are never near."""
+    a, b = A.astype(dtype), B.astype(dtype)
+
+    def first(state, goal, kappa):
+        plan = control.solve(
+            lambda x, u, k: (a @ x[0] + b * u[0], x[1] + u[1]),
+            lambda x, u, k: x[0] @ x[0] + (x[1] - goal) ** 2 + 0.1 * u @ u,
+            (state, goal),
+            jnp.zeros((STEPS, 2), dtype),
+            final_cost=lambda x: x[0] @ x[0],
+            control_bounds=(-20, 30),
+            options=options,
+            smoothing=kappa,
+        )
+        return plan.x.controls[0, 0], plan.iterations
+
+    grid = np.meshgrid(10 ** -np.arange(1, 40, 0.5), [0, 1], [0, 1e-4])
+    sizes, goals, kappas = (axis.ravel().astype(dtype) for axis in grid)
+    states = sizes[:, None] * np.array([1, -2], dtype)
+    gains, iterations = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(states, goals, kappas)
+    assert iterations.max() <= 4
+    np.testing.assert_allclose(gains, [-riccati(0.1)[0]] * len(gains), rtol=2e-3)
+
+
+def test_a_plan_of_one_method_is_a_carry_for_the_ticks_of_another():
+    state, quick = jnp.ones(2, "f"), Options.preset("real_time", hessian="gauss-newton")
+
+    def tick(plan, _):
+        return control.shift(regulator(state, warm=plan, options=quick)), None
+
+    first = jax.eval_shape(regulator, state)
+    last, _ = jax.eval_shape(lambda plan: jax.lax.scan(tick, plan, length=2), first)
+    assert (first.hessian, last.hessian) == ("exact", "gauss-newton")
+
+
 def swing(x, u, k, sin=jnp.sin):
     speed = x["speed"] + 0.2 * (u["torque"] - sin(x["angle"]))
     return {"angle": x["angle"] + 0.2 * speed, "speed": speed}
