@@ -72,7 +72,9 @@ def pose(
                 "or insist with Options(linear_algebra='dense')."
             )
         options = dataclasses.replace(options, hessian="lbfgs")
-    problem = Problem(calculus, rows, analysis, options, traced.squares, traced.shapes, traced.aux)
+    problem = Problem(
+        calculus, rows, analysis, options, traced.squares, traced.shapes, traced.aux, bool(stages)
+    )
     data = Data(tuple(traced.table.data), lower, upper, weights)
     warm = None if multipliers is None else _stacked(problem, multipliers, data)
     return problem, Inputs(data, traced.x, warm)

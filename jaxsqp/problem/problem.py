@@ -40,6 +40,7 @@ class Problem:
     squares: int  #: how many residuals the `calculus` has before the constraints
     shapes: Shapes
     aux: Aux | None
+    staged: bool  #: whether it is a control problem
 
     @property
     def is_complete(self) -> bool:

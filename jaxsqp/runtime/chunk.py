@@ -81,6 +81,7 @@ class Chunk:
         self._accuracy = OF_DERIVATIVES if checked or self.options.real_time else OF_STEPS
         self.step_error = self._accuracy.residual if problem.analysis.matrix_free else 0.0
         self.cold, self.launch_bound = batch.inputs.multipliers is None, not batch.target.cpu
+        self.may_have_settled = problem.staged or not self.cold
         self.lower, self.upper, self.weights = map(_columns, data[1:], mapped[1:])
 
     def values(self, x: Array) -> tuple[Array, Array, Array]:

@@ -43,6 +43,7 @@ class Instances(Protocol):
     gauss_newton: bool  #: whether the objective is a sum of squares of nonlinear residuals
     step_error: float  #: the relative error of a linear solve, or zero if it is direct
     cold: bool  #: whether the start has no multipliers
+    may_have_settled: bool  #: whether it may come from a closed loop, and so be tiny in any units
     lower: Array
     upper: Array
     weights: Array | None  #: the penalty on each constraint, which is infinite unless it is soft

@@ -32,6 +32,7 @@ class Parameters(NamedTuple):
 
     # rescaling.py
     #: A unit that is ε to minus this power times too large costs W half its digits, and is lowered.
+    #: A first scale that is as much too small is raised.
     stale_unit_power: float = 0.25
     #: Multipliers whose terms are this many times the gradient then start again from zero.
     #: Redundant rows would else keep for good the huge ones that they got in the old units.

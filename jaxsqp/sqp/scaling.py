@@ -47,23 +47,6 @@ def estimate_scales(
     return Scales(variables, jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1))
 
 
-def _balanced(parameters: Parameters, at_x: Derivatives, scales: Array) -> Array:
-    """Larger scales, if a variable's curvature would be lost beside ‖W‖.
-
-    That befalls a part of x that has settled near zero, as in a regulator. Each scale then rises,
-    at most to the user's unit, until its term is as large as ‖W‖. Those of variables that have no
-    curvature rise no more than the others.
-    """
-    slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
-    norm, eps = norm_inf(curvature * scales * scales), epsilon(scales)
-    norm = jnp.maximum(norm, eps**2)  # or the step's products underflow
-    growth = jnp.fmin(norm / (slope + jnp.sqrt(norm) * jnp.sqrt(curvature)), 1) / scales
-    most = norm_inf(jnp.where(curvature > 0, growth, 0))
-    return scales * jnp.where(
-        most > eps**-parameters.stale_unit_power, jnp.clip(growth, 1, most), 1
-    )
-
-
 def _magnitudes(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), jnp.abs(array), 0)
 
@@ -117,7 +100,29 @@ def _variable_scales(
     jointly = jnp.where(estimate < epsilon(x) ** parameters.joint_unit_power, scales, width)
     at_zero = jnp.maximum(scales, _joint_units(x, at_x, rows, jointly, below))
     scales = jnp.clip(scales, jnp.abs(x), jnp.maximum(1, above * jnp.abs(x)))
-    return _balanced(parameters, at_x, jnp.where(x == 0, at_zero, scales))
+    return _balanced(instances, at_x, jnp.where(x == 0, at_zero, scales))
+
+
+def _balanced(instances: Instances, at_x: Derivatives, scales: Array) -> Array:
+    """Larger scales, if a variable's curvature would be lost beside ‖W‖.
+
+    That befalls a part of x that has settled near zero, as in a regulator. Each scale then rises,
+    at most to the user's unit, until its term is as large as ‖W‖. Those of variables that have no
+    curvature rise no more than the others.
+    """
+    parameters, eps = instances.parameters, epsilon(scales)
+    slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
+    norm = jnp.maximum(norm_inf(curvature * scales * scales), eps**2)  # or products underflow
+    if instances.may_have_settled:
+        # So may all of x, while the rows still round terms such as gravity. The user's units are
+        # then taken where they suit W.
+        suited = (1 / parameters.foreign_unit < curvature) & (curvature < parameters.foreign_unit)
+        norm = jnp.maximum(norm, norm_inf(jnp.where(suited, curvature, 0)))
+    growth = jnp.fmin(norm / (slope + jnp.sqrt(norm) * jnp.sqrt(curvature)), 1) / scales
+    most = norm_inf(jnp.where(curvature > 0, growth, 0))
+    return scales * jnp.where(
+        most > eps**-parameters.stale_unit_power, jnp.clip(growth, 1, most), 1
+    )
 
 
 def _is_rounding(
