@@ -7,6 +7,7 @@ from jaxsqp.sqp.accuracy import is_at_zero
 from jaxsqp.sqp.model import Model
 from jaxsqp.sqp.penalty import first_penalty
 from jaxsqp.sqp.qp.subproblem import QPStep
+from jaxsqp.sqp.scaling import plain_curvature
 from jaxsqp.sqp.sizes import Sizes
 from jaxsqp.sqp.state import SolverState
 from jaxsqp.sqp.stopping import Assessment
@@ -23,6 +24,9 @@ def rescaled(
     parameters, sizes, too_small = model.parameters, point.sizes, point.too_small
     stale_share, grows = epsilon(model.x) ** parameters.stale_unit_power, ~every(~too_small)
     may_shrink = stepped & _sizes_tell(model, state) & ~every(sizes.variables > stale_share)
+    if model.instances.may_have_settled:
+        small = state.last_step.extent < stale_share
+        may_shrink &= ~(small & (plain_curvature(parameters, model.at_x) > 0))
 
     def changes() -> tuple[Array, Array, Array]:
         shares = _shares(model, sizes, step.direction, stale_share)

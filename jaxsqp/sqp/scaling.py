@@ -114,15 +114,22 @@ def _balanced(instances: Instances, at_x: Derivatives, scales: Array) -> Array:
     slope, curvature = jnp.abs(at_x.gradient), _magnitudes(at_x.matrices.hessian_diagonal())
     norm = jnp.maximum(norm_inf(curvature * scales * scales), eps**2)  # or products underflow
     if instances.may_have_settled:
-        # So may all of x, while the rows still round terms such as gravity. The user's units are
-        # then taken where they suit W.
-        suited = (1 / parameters.foreign_unit < curvature) & (curvature < parameters.foreign_unit)
-        norm = jnp.maximum(norm, norm_inf(jnp.where(suited, curvature, 0)))
+        norm = jnp.maximum(norm, plain_curvature(parameters, at_x))
     growth = jnp.fmin(norm / (slope + jnp.sqrt(norm) * jnp.sqrt(curvature)), 1) / scales
     most = norm_inf(jnp.where(curvature > 0, growth, 0))
     return scales * jnp.where(
         most > eps**-parameters.stale_unit_power, jnp.clip(growth, 1, most), 1
     )
+
+
+def plain_curvature(parameters: Parameters, at_x: Derivatives) -> Array:
+    """The largest curvature of a variable that the user's unit suits, or zero.
+
+    In a closed loop all of x may settle near zero, while the rows still round terms such as
+    gravity. Such a curvature shows that x is merely small, and that its units must stay.
+    """
+    curvature, foreign = jnp.abs(at_x.matrices.hessian_diagonal()), parameters.foreign_unit
+    return norm_inf(jnp.where((1 / foreign < curvature) & (curvature < foreign), curvature, 0))
 
 
 def _is_rounding(

@@ -75,22 +75,18 @@ def test_a_regulator_that_has_settled_keeps_its_gain(dtype, options, x64):
     np.testing.assert_allclose(gains, [-riccati(0.1)[0]] * len(gains), rtol=2e-3)
 
 
-@pytest.mark.parametrize("warm", [False, True])
-def test_a_hover_succeeds_though_the_state_is_below_the_rounding_of_gravity(warm):
-    def fly(x, u, k):
-        return x + 0.2 * jnp.stack([x[1], (9.81 + u) * jnp.cos(x[0]) - 9.81])
+def test_a_hover_below_the_rounding_of_gravity_succeeds_and_has_riccatis_gain():
+    def first(state):
+        def fly(x, u, k):
+            return A @ x + B * ((9.81 + u) * jnp.cos(x[0]) - 9.81)
 
-    def solve(x, last):
-        return control.solve(fly, lambda x, u, k: x @ x + u**2, x, jnp.zeros(STEPS), warm=last)
+        cost, final = (lambda x, u, k: x @ x + 0.1 * u**2), (lambda x: x @ x)
+        return control.solve(fly, cost, state, jnp.zeros(STEPS), final_cost=final).x.controls[0]
 
-    def tick(carry, _):
-        plan = solve(carry[0], carry[1] if warm else None)
-        return (fly(carry[0], plan.x.controls[0], 0), control.shift(plan)), plan.status
-
-    start = jnp.array([0.3, 0.0])
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, start, None))
-    (end, _), statuses = jax.lax.scan(tick, (start, nothing), length=200)
-    assert not statuses.any() and np.abs(end).max() < 1e-5
+    states = np.random.default_rng(0).normal(size=(200, 2)) * np.logspace(-5, -9, 200)[:, None]
+    controls, gains = jax.jit(jax.vmap(jax.value_and_grad(first)))(states)
+    np.testing.assert_allclose(controls, -states @ riccati(0.1)[0], atol=1e-5)
+    np.testing.assert_allclose(gains, [-riccati(0.1)[0]] * len(states), rtol=1e-2)
 
 
 def test_a_plan_of_one_method_is_a_carry_for_the_ticks_of_another():
