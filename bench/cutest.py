@@ -22,6 +22,8 @@ METHODS = {
     "l2": {"norm": "l2"},
     "linf": {"norm": "linf"},
     "bfgs": {"hessian": "bfgs"},
+    "lbfgs": {"hessian": "lbfgs"},
+    "matrix_free": {"linear_algebra": "matrix_free"},
 } | PRESETS
 
 

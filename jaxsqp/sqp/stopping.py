@@ -180,9 +180,12 @@ def _active(yardstick: _Yardstick, row_scales: Array) -> Array:
     first_rows = jnp.maximum(row_scales, model.norms)[: model.system.rows.n_constraints]
     first_rows = model.system.rows.stack(first_rows, first_units, first_units)
     # A multiplier that would move x against the curvature counts, however steep the start was.
-    least = yardstick.negligible(
-        sizes.rows, first_rows, jnp.minimum(floor, norm_inf(model.row_sums))
+    # For a row at zero that is measured in the sizes, as a unit may still be far too large.
+    at_zero = jnp.abs(model.values) <= model.tolerances[0] ** 0.5 * sizes.rows
+    curvature = jnp.where(
+        at_zero, norm_inf(sizes.second_order * sizes.variables), norm_inf(model.row_sums)
     )
+    least = yardstick.negligible(sizes.rows, first_rows, jnp.minimum(floor, curvature))
     size = jnp.abs(model.multipliers)
     active = where(model.equality, True, size > least)
     if model.weights is not None:
