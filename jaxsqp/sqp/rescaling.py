@@ -19,13 +19,18 @@ def rescaled(
 ) -> SolverState:
     """The state after a step, in new units if need be. Those that hide an error are raised.
 
-    They are lowered only where x has `stepped` for good, and not on trust or in a probe.
+    They are lowered only where x has `stepped` for good, and not on trust or in a probe, or
+    where the solve would else end because Newton's step did not descend.
     """
     parameters, sizes, too_small = model.parameters, point.sizes, point.too_small
     stale_share, grows = epsilon(model.x) ** parameters.stale_unit_power, ~every(~too_small)
-    may_shrink = stepped & _sizes_tell(model, state) & ~every(sizes.variables > stale_share)
+    last, most = state.last_step, parameters.most_refinements
+    # A minimum at zero may be neared slowly. And uneven units may be why a refinement failed.
+    failed = (last.refinements == jnp.inf) & (norm_inf(sizes.variables) > stale_share)
+    may_shrink = (stepped & (2 * last.refinements < most)) | failed
+    may_shrink &= _sizes_tell(model, state) & ~every(sizes.variables > stale_share)
     if model.instances.may_have_settled:
-        small = state.last_step.extent < stale_share
+        small = last.extent < stale_share
         may_shrink &= ~(small & (plain_curvature(parameters, model.at_x) > 0))
 
     def changes() -> tuple[Array, Array, Array]:
@@ -43,7 +48,10 @@ def rescaled(
         scales=state.scales._replace(variables=scales),
         origin=state.origin._replace(scales=jnp.where(too_small, scales, state.origin.scales)),
         multipliers=jnp.where(stale & cancel, 0, state.multipliers),
-        last_step=state.last_step._replace(direction=state.last_step.direction / factors),
+        last_step=last._replace(
+            direction=last.direction / factors,
+            refinements=jnp.where(stale & failed, most / 2, last.refinements),
+        ),
     )
 
 
@@ -65,8 +73,7 @@ def _sizes_tell(model: Model, state: SolverState) -> Array:
     return (
         (state.iterations > 1)  # the first step had no multipliers, and so not all its terms
         & ~state.regularisation.indefinite  # a saddle at zero is yet to be left
-        & ~is_at_zero(model, state)  # a minimum there has no size, or is being neared slowly:
-        & (2 * state.last_step.refinements < model.parameters.most_refinements)
+        & ~is_at_zero(model, state)  # a minimum there has no size
     )
 
 
