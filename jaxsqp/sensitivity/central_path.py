@@ -4,10 +4,10 @@ Its derivatives are continuous where the solution's active set changes (Tracy an
 It is found by primal-dual Newton steps at that fixed κ, in the user's units.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsqp.linalg.system import Kkt
 from jaxsqp.sensitivity.conditions import Context, Start
@@ -34,12 +34,12 @@ class _Iterate(NamedTuple):
 
 
 def in_units_of_path(context: Context) -> Context:
-    """With scales, up to the user's, in which the objective changes by at least κ.
+    """With all scales raised alike, until the objective's is κ or the least variable's is one.
 
     Those of a solve shrink with x, as when a regulator settles, but the way to the path does not.
     """
     (variables, rows, objective), start = context.scales, context.start
-    wanted = jnp.sqrt(lax.stop_gradient(context.smoothing)) / jnp.sqrt(objective)
+    wanted = jnp.sqrt(cast(Array, context.smoothing)) / jnp.sqrt(objective)
     growth = jnp.maximum(jnp.minimum(wanted, 1 / jnp.min(variables)), 1)
     return context._replace(
         scales=Scales(variables * growth, rows * growth, objective * growth * growth),

@@ -19,14 +19,14 @@ def rescaled(
 ) -> SolverState:
     """The state after a step, in new units if need be. Those that hide an error are raised.
 
-    They are lowered only where x has `stepped` for good, and not on trust or in a probe, or
-    where the solve would else end because Newton's step did not descend.
+    They are lowered only where x has `stepped` for good, and not on trust or in a probe. But if
+    they are uneven, they may be why a refinement has failed, and it is tried again in new ones.
     """
     parameters, sizes, too_small = model.parameters, point.sizes, point.too_small
     stale_share, grows = epsilon(model.x) ** parameters.stale_unit_power, ~every(~too_small)
     last, most = state.last_step, parameters.most_refinements
-    # A minimum at zero may be neared slowly. And uneven units may be why a refinement failed.
     failed = (last.refinements == jnp.inf) & (norm_inf(sizes.variables) > stale_share)
+    # After many refinements, small sizes only show that a minimum at zero is being neared slowly.
     may_shrink = (stepped & (2 * last.refinements < most)) | failed
     may_shrink &= _sizes_tell(model, state) & ~every(sizes.variables > stale_share)
     if model.instances.may_have_settled:

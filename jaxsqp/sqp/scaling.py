@@ -117,9 +117,8 @@ def _balanced(instances: Instances, at_x: Derivatives, scales: Array) -> Array:
         norm = jnp.maximum(norm, plain_curvature(parameters, at_x))
     growth = jnp.fmin(norm / (slope + jnp.sqrt(norm) * jnp.sqrt(curvature)), 1) / scales
     most = norm_inf(jnp.where(curvature > 0, growth, 0))
-    return scales * jnp.where(
-        most > eps**-parameters.stale_unit_power, jnp.clip(growth, 1, most), 1
-    )
+    lost = most > eps**-parameters.stale_unit_power
+    return scales * jnp.where(lost, jnp.clip(growth, 1, most), 1)
 
 
 def plain_curvature(parameters: Parameters, at_x: Derivatives) -> Array:

@@ -182,9 +182,8 @@ def _active(yardstick: _Yardstick, row_scales: Array) -> Array:
     # A multiplier that would move x against the curvature counts, however steep the start was.
     # For a row at zero that is measured in the sizes, as a unit may still be far too large.
     at_zero = jnp.abs(model.values) <= model.tolerances[0] ** 0.5 * sizes.rows
-    curvature = jnp.where(
-        at_zero, norm_inf(sizes.second_order * sizes.variables), norm_inf(model.row_sums)
-    )
+    in_sizes = norm_inf(sizes.second_order * sizes.variables)
+    curvature = jnp.where(at_zero, in_sizes, norm_inf(model.row_sums))
     least = yardstick.negligible(sizes.rows, first_rows, jnp.minimum(floor, curvature))
     size = jnp.abs(model.multipliers)
     active = where(model.equality, True, size > least)

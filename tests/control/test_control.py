@@ -54,23 +54,23 @@ def test_a_regulator_that_has_settled_keeps_its_gain(dtype, options, x64):
     """Alone, or beside an integrator that holds a goal of one. The limits are never near."""
     a, b = A.astype(dtype), B.astype(dtype)
 
-    def first(state, goal, kappa):
+    def first(state, goal, kappa, weight):
         plan = control.solve(
             lambda x, u, k: (a @ x[0] + b * u[0], x[1] + u[1]),
-            lambda x, u, k: x[0] @ x[0] + (x[1] - goal) ** 2 + 0.1 * u @ u,
+            lambda x, u, k: weight * (x[0] @ x[0] + (x[1] - goal) ** 2 + 0.1 * u @ u),
             (state, goal),
             jnp.zeros((STEPS, 2), dtype),
-            final_cost=lambda x: x[0] @ x[0],
+            final_cost=lambda x: weight * x[0] @ x[0],
             control_bounds=(-20, 30),
             options=options,
-            smoothing=kappa,
+            smoothing=weight * kappa,
         )
         return plan.x.controls[0, 0], plan.iterations
 
-    grid = np.meshgrid(10 ** -np.arange(1, 40, 0.5), [0, 1], [0, 1e-4])
-    sizes, goals, kappas = (axis.ravel().astype(dtype) for axis in grid)
+    grid = np.meshgrid(10 ** -np.arange(1, 40, 0.5), [0, 1], [0, 1e-4], [1, 1e6])
+    sizes, *rest = (axis.ravel().astype(dtype) for axis in grid)
     states = sizes[:, None] * np.array([1, -2], dtype)
-    gains, iterations = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(states, goals, kappas)
+    gains, iterations = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(states, *rest)
     assert iterations.max() <= 4
     np.testing.assert_allclose(gains, [-riccati(0.1)[0]] * len(gains), rtol=2e-3)
 
