@@ -12,6 +12,7 @@ from jax import Array
 
 import jaxsqp
 from bench import families, solvers, timing, workers
+from bench.family import draw
 from bench.tables import mib, print_table
 from bench.workers import Row
 
@@ -23,7 +24,7 @@ def measure(task: tuple[str, int, bool, int]) -> Iterator[Row]:
     """This runs in a fresh process, so that nothing is cached and the peak memory is its own."""
     unit, size, gradient, seed = task
     jax.config.update("jax_enable_x64", True)
-    family, a = _FAMILIES[unit](size), jax.device_put(families.draw(1, seed)[0])
+    family, a = _FAMILIES[unit](size), jax.device_put(draw(1, seed)[0])
 
     def loss(a: Array) -> tuple[Array, jaxsqp.Solution]:
         solution = solvers.minimize(family, a)
